@@ -1,0 +1,11 @@
+export const CONFIG_DIR = '/etc/wirescale';
+export const DAEMON_INI = `${CONFIG_DIR}/daemon.ini`;
+
+export const RUN_DIR = '/run/wirescale';
+export const CONTROL_SOCKET = `${RUN_DIR}/wirescaled.sock`;
+export const STATUS_SOCKET = `${RUN_DIR}/status.sock`;
+
+export const STATE_DIR = '/var/lib/wirescale';
+export const PINS_DIR = `${STATE_DIR}/pins`;
+
+export const ADMIN_GROUP = 'wirescale';

@@ -1,0 +1,33 @@
+/** Where an operation says what it is doing: the log, and the terminal of whoever asked for it. */
+export interface Reporter {
+  step(message: string): void;
+  warn(message: string): void;
+}
+
+/** The part of pino that the daemon's modules use. */
+export interface Log {
+  debug(message: string): void;
+  info(message: string): void;
+  warn(message: string): void;
+  error(message: string): void;
+  child(bindings: { request: string }): Log;
+}
+
+export function reportTo(log: Log): Reporter {
+  return { step: (message) => log.info(message), warn: (message) => log.warn(message) };
+}
+
+/** One request's context. Its id is in the progress lines and in both hosts' logs. */
+export interface Operation {
+  readonly id: string;
+  readonly report: Reporter;
+  readonly signal: AbortSignal;
+}
+
+export function randomHex(bytes: number): string {
+  return Buffer.from(crypto.getRandomValues(new Uint8Array(bytes))).toString('hex');
+}
+
+export function newRequestId(): string {
+  return randomHex(3);
+}
