@@ -1,0 +1,57 @@
+import { basename, dirname, resolve as resolvePath } from 'node:path';
+import { errnoOf } from '../common/errors.ts';
+import { CONFIG_DIR } from '../common/paths.ts';
+import { DAEMON_DEFAULTS, parseDaemonFile } from './daemon-file.ts';
+import { interfaceNameFor } from './interface-name.ts';
+import { parsePeerFile } from './peer-file.ts';
+import { PEER_DEFAULTS, SECRET_KEYS } from './peer-keys.ts';
+import { type Resolved, resolve, type Source } from './precedence.ts';
+import { errorAt, type Problem } from './problem.ts';
+import { type ConfigFile, readConfigFile, readTrustedFile } from './read-file.ts';
+import { readTableNames } from './table-names.ts';
+
+export interface Verdict {
+  readonly settings: Readonly<Record<string, { value: unknown; source: Source }>>;
+  readonly problems: readonly Problem[];
+}
+
+/** What the daemon would make of a file, with its secrets hidden. */
+export async function checkFile(path: string): Promise<Verdict> {
+  // A draft elsewhere may belong to anyone.
+  const read = dirname(resolvePath(path)) === CONFIG_DIR ? readTrustedFile : readConfigFile;
+  const file = await read(path).catch(unreadable);
+  if (file.content.length === 0 && file.problems.length > 0) return { settings: {}, problems: file.problems };
+  const { settings, problems } = path.endsWith('.ini')
+    ? checkDaemonFile(file.content)
+    : await checkPeerFile(path, file.content);
+  return { settings, problems: [...file.problems, ...problems] };
+}
+
+function unreadable(error: unknown): ConfigFile {
+  const errno = errnoOf(error);
+  const known: Record<string, string> = { ENOENT: 'no such file', EACCES: 'permission denied; run this with sudo' };
+  if (!errno) throw error;
+  return { content: Buffer.alloc(0), problems: [errorAt(null, known[errno] ?? `the file cannot be read (${errno})`)] };
+}
+
+function checkDaemonFile(content: Buffer): Verdict {
+  const { settings, problems } = parseDaemonFile(content);
+  return { settings: describe(resolve(DAEMON_DEFAULTS, { source: 'file', values: settings })), problems };
+}
+
+async function checkPeerFile(path: string, content: Buffer): Promise<Verdict> {
+  const { settings, problems } = parsePeerFile(content, { suffix: 0, tableNames: await readTableNames() });
+  const defaults = { ...PEER_DEFAULTS, interface: interfaceNameFor(basename(path, '.conf')) };
+  return {
+    settings: describe(resolve<typeof PEER_DEFAULTS>(defaults, { source: 'file', values: settings })),
+    problems,
+  };
+}
+
+function describe<Settings extends object>({ values, sources }: Resolved<Settings>): Verdict['settings'] {
+  const entries = (Object.keys(values) as (keyof Settings & string)[]).map((key) => {
+    const isSecret = values[key] !== null && SECRET_KEYS.some((secret) => secret === key);
+    return [key, { value: isSecret ? '(hidden)' : values[key], source: sources[key] }];
+  });
+  return Object.fromEntries(entries);
+}

@@ -1,0 +1,62 @@
+import { decode } from 'ini';
+import { ignoring } from '../common/errors.ts';
+import { DAEMON_INI } from '../common/paths.ts';
+import { decodeLines } from './decode.ts';
+import { describeUnknown, findName } from './names.ts';
+import { resolve } from './precedence.ts';
+import { errorAt, type Problem, throwOnErrors } from './problem.ts';
+import { readTrustedFile } from './read-file.ts';
+import * as values from './values.ts';
+
+export interface DaemonSettings {
+  readonly 'tailscale-socket': string;
+  /** Seconds that one hook may run. */
+  readonly 'hook-timeout': number;
+  readonly 'log-level': 'debug' | 'info' | 'warn' | 'error';
+  /** The default for incoming requests. */
+  readonly suffix: boolean;
+}
+
+export const DAEMON_DEFAULTS: DaemonSettings = {
+  'tailscale-socket': '/var/run/tailscale/tailscaled.sock',
+  'hook-timeout': 60,
+  'log-level': 'info',
+  suffix: false,
+};
+
+const PARSERS: { readonly [K in keyof DaemonSettings]: values.Parser<DaemonSettings[K]> } = {
+  'tailscale-socket': values.absolutePath,
+  'hook-timeout': values.integer(1, 240),
+  'log-level': values.oneOf('debug', 'info', 'warn', 'error'),
+  suffix: values.boolean,
+};
+
+export function parseDaemonFile(file: Buffer): { settings: Partial<DaemonSettings>; problems: Problem[] } {
+  const keys = Object.keys(PARSERS) as (keyof DaemonSettings)[];
+  const settings: Partial<DaemonSettings> = {};
+  const problems: Problem[] = [];
+  // `ini` keeps no line numbers, so it is given one line at a time.
+  for (const { number, text } of decodeLines(file)) {
+    if (/^([#;]|$)/.test(text)) continue;
+    const [name = '', written] = Object.entries<unknown>(decode(text))[0] ?? [];
+    const key = findName(name, keys);
+    if (text.startsWith('[') || !text.includes('=')) {
+      problems.push(errorAt(number, 'expected "key = value"; this file has no sections'));
+    } else if (!key) {
+      problems.push(errorAt(number, describeUnknown('key', name, keys)));
+    } else {
+      const value = PARSERS[key](String(written));
+      if (value instanceof values.Invalid) problems.push(errorAt(number, `${key} ${value.reason}`));
+      else Object.assign(settings, { [key]: value });
+    }
+  }
+  return { settings, problems };
+}
+
+export async function loadDaemonSettings(commandLine: Partial<DaemonSettings>): Promise<DaemonSettings> {
+  const file = await readTrustedFile(DAEMON_INI).catch(ignoring('ENOENT'));
+  const { settings, problems } = parseDaemonFile(file?.content ?? Buffer.alloc(0));
+  throwOnErrors(DAEMON_INI, [...(file?.problems ?? []), ...problems]);
+  return resolve(DAEMON_DEFAULTS, { source: 'file', values: settings }, { source: 'command line', values: commandLine })
+    .values;
+}

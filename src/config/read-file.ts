@@ -1,0 +1,46 @@
+import { constants } from 'node:fs';
+import { lstat, open, realpath } from 'node:fs/promises';
+import { dirname } from 'node:path';
+import { errorAt, type Problem } from './problem.ts';
+
+export const MAX_FILE_BYTES = 256 * 1024;
+
+export interface ConfigFile {
+  readonly content: Buffer;
+  readonly problems: readonly Problem[];
+}
+
+/** Reads a file whole, unless it is something that would block or swell the daemon. */
+export async function readConfigFile(path: string): Promise<ConfigFile> {
+  const refuse = (message: string): ConfigFile => ({ content: Buffer.alloc(0), problems: [errorAt(null, message)] });
+  const file = await open(path, constants.O_RDONLY | constants.O_NONBLOCK);
+  try {
+    const stats = await file.stat();
+    if (!stats.isFile()) return refuse('this is not a regular file');
+    if (stats.size > MAX_FILE_BYTES) return refuse(`the file is larger than ${MAX_FILE_BYTES / 1024} KiB`);
+    return { content: await file.readFile(), problems: [] };
+  } finally {
+    await file.close();
+  }
+}
+
+/** As above, for a file that root acts on: nobody else may be able to write it, or to put another in its place. */
+export async function readTrustedFile(path: string): Promise<ConfigFile> {
+  const file = await readConfigFile(path);
+  const targets = await Promise.all([realpath(path), realpath(dirname(path))]);
+  const faults = await Promise.all([...new Set(targets.flatMap(withAncestors))].map(whoElseCanWrite));
+  return { content: file.content, problems: [...file.problems, ...faults.flat().slice(0, 1)] };
+}
+
+function withAncestors(path: string): string[] {
+  return path === '/' ? [path] : [path, ...withAncestors(dirname(path))];
+}
+
+async function whoElseCanWrite(path: string): Promise<Problem[]> {
+  const stats = await lstat(path);
+  // In a sticky folder others can add names, but cannot replace root's.
+  const isSticky = stats.isDirectory() && stats.mode & 0o1000;
+  if (stats.uid === 0 && (isSticky || !(stats.mode & 0o022))) return [];
+  const fix = stats.uid === 0 ? `chmod go-w ${path}` : `chown root ${path}`;
+  return [errorAt(null, `someone other than root can change this file, and root acts on it; run "${fix}"`)];
+}

@@ -1,0 +1,22 @@
+// Every number that wirescale leaves on a host. docs/routing.md explains them to users.
+
+/** Our links are in this device group, and our routes and rules carry this protocol: that is how we know them. */
+export const LINK_GROUP = 0x7773;
+export const ROUTE_PROTOCOL = 119;
+
+export const NFT_TABLE = 'wirescale';
+export const CONTROL_PORT = 642;
+
+/** On the encrypted packets of a tunnel that has no FwMark of its own. */
+export const OUTER_MARK = 0xa08d037c;
+export const TAILSCALE_MARK = { value: 0x80000, mask: 0xff0000 } as const;
+
+export const TABLE = { tailscale: 52, main: 254, local: 255, tunnels: 0xa08d0379 } as const;
+
+/** Tailscale's rules are 5210 to 5250, for its own packets, and 5270, which looks in its table. */
+export const PRIORITY = {
+  bypass: 5255,
+  enterLadder: 5265,
+  ladder: 5500,
+  end: 6000,
+} as const;
