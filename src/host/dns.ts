@@ -1,0 +1,54 @@
+import { readFile, realpath } from 'node:fs/promises';
+import { parseAddress } from '../common/address.ts';
+import { WirescaleError } from '../common/errors.ts';
+import { exists } from '../common/files.ts';
+import { findProgram, run } from './programs.ts';
+
+export type DnsTool = 'resolved' | 'resolvconf';
+
+const readOrEmpty = (path: string): Promise<string> => readFile(path, 'utf8').catch(() => '');
+
+/** Null if the entries name no server, which leaves nothing to set. */
+export async function chooseDnsTool(entries: readonly string[]): Promise<DnsTool | null> {
+  if (!entries.some(parseAddress)) return null;
+  const resolvconf = await findProgram('resolvconf');
+  const hasResolvconf = resolvconf !== undefined && !(await realpath(resolvconf)).endsWith('/resolvectl');
+  const hasResolved = (await exists('/run/systemd/resolve/io.systemd.Resolve')) && (await findProgram('resolvectl'));
+  // With both, the one that programs really ask wins.
+  if (hasResolved && (!hasResolvconf || (await readOrEmpty('/etc/resolv.conf')).includes('127.0.0.53')))
+    return 'resolved';
+  if (hasResolvconf) return 'resolvconf';
+  throw new WirescaleError('dns-unavailable', 'The peer file sets DNS, but this host has nothing to set it with.', {
+    hint: 'Start systemd-resolved, install openresolv, or remove the DNS line.',
+  });
+}
+
+export async function setDns(
+  tool: DnsTool,
+  link: { name: string; index: number },
+  entries: readonly string[],
+): Promise<void> {
+  const servers = entries.filter((entry) => parseAddress(entry));
+  const domains = entries.filter((entry) => !parseAddress(entry));
+  if (tool === 'resolved') {
+    await run('resolvectl', ['dns', String(link.index), ...servers]);
+    // "~." claims every name that no other link claims more exactly.
+    await run('resolvectl', ['domain', String(link.index), '~.', ...domains]);
+    return;
+  }
+  const lines = [
+    ...servers.map((server) => `nameserver ${server}`),
+    ...(domains.length ? [`search ${domains.join(' ')}`] : []),
+  ];
+  await run('resolvconf', ['-a', await resolvconfName(link.name), '-m', '0', '-x'], { input: `${lines.join('\n')}\n` });
+}
+
+export async function clearDns(tool: DnsTool, device: string): Promise<void> {
+  // systemd-resolved forgets a link's settings with the link.
+  if (tool === 'resolvconf') await run('resolvconf', ['-d', await resolvconfName(device), '-f']);
+}
+
+/** Debian's resolvconf ranks entries by name, and puts those of `tun*` ahead of the uplink's. */
+async function resolvconfName(device: string): Promise<string> {
+  return /^tun\*/m.test(await readOrEmpty('/etc/resolvconf/interface-order')) ? `tun.${device}` : device;
+}

@@ -1,0 +1,38 @@
+// RTM_*ADDR, from linux/if_addr.h.
+import { addressFromBytes, addressOf, addressToBytes, type Cidr, familyOf, lengthOf } from '../../common/address.ts';
+import { Attributes, bytes, u32 } from './attributes.ts';
+import { ADDRESS_FAMILY, familyFromKernel, type Netlink, NLM_F_CREATE, NLM_F_EXCL } from './socket.ts';
+
+const RTM = { NEWADDR: 20, GETADDR: 22 } as const;
+const IFA = { ADDRESS: 1, LOCAL: 2, FLAGS: 8 } as const;
+const IFA_F_NODAD = 0x02;
+const IFA_F_NOPREFIXROUTE = 0x200;
+const HEADER_BYTES = 8;
+
+export interface LinkAddress {
+  readonly linkIndex: number;
+  readonly address: Cidr;
+}
+
+export async function listAddresses(route: Netlink): Promise<LinkAddress[]> {
+  const replies = await route.dump(RTM.GETADDR, [Buffer.alloc(HEADER_BYTES)]);
+  return replies.flatMap((data): LinkAddress[] => {
+    const attributes = new Attributes(data, HEADER_BYTES);
+    // On a point-to-point link, ADDRESS is the far end.
+    const local = attributes.bytes(IFA.LOCAL) ?? attributes.bytes(IFA.ADDRESS);
+    if (!local || !familyFromKernel(data[0])) return [];
+    return [{ linkIndex: data.readUInt32LE(4), address: `${addressFromBytes(local)}/${data.readUInt8(1)}` }];
+  });
+}
+
+/** Adds the address alone: its subnet's route is planned with the others. */
+export async function addAddress(route: Netlink, { linkIndex, address }: LinkAddress): Promise<void> {
+  const header = Buffer.alloc(HEADER_BYTES);
+  header[0] = ADDRESS_FAMILY[familyOf(address)];
+  header[1] = lengthOf(address);
+  header.writeUInt32LE(linkIndex, 4);
+  const local = addressToBytes(addressOf(address));
+  const flags = IFA_F_NOPREFIXROUTE | (familyOf(address) === 6 ? IFA_F_NODAD : 0);
+  const parts = [header, bytes(IFA.LOCAL, local), bytes(IFA.ADDRESS, local), u32(IFA.FLAGS, flags)];
+  await route.request(RTM.NEWADDR, parts, NLM_F_CREATE | NLM_F_EXCL);
+}

@@ -1,0 +1,72 @@
+// Netlink's type-length-value attributes. Every platform that the addon is built for is little-endian.
+
+const HEADER_BYTES = 4;
+const NESTED_FLAG = 0x8000;
+const TYPE_MASK = 0x3fff;
+
+/** Lets a list of attributes say `condition && attribute`. */
+export type Part = Buffer | false | null | undefined;
+
+export function join(parts: readonly Part[]): Buffer {
+  return Buffer.concat(parts.filter((part) => Buffer.isBuffer(part)));
+}
+
+export function bytes(type: number, value: Uint8Array): Buffer {
+  const attribute = Buffer.alloc(aligned(HEADER_BYTES + value.length));
+  attribute.writeUInt16LE(HEADER_BYTES + value.length, 0);
+  attribute.writeUInt16LE(type, 2);
+  attribute.set(value, HEADER_BYTES);
+  return attribute;
+}
+
+export const u8 = (type: number, value: number): Buffer => bytes(type, Uint8Array.of(value));
+export const u16 = (type: number, ...values: number[]): Buffer =>
+  bytes(type, new Uint8Array(Uint16Array.from(values).buffer));
+export const u32 = (type: number, value: number): Buffer => bytes(type, new Uint8Array(Uint32Array.of(value).buffer));
+export const text = (type: number, value: string): Buffer => bytes(type, Buffer.from(`${value}\0`));
+export const nested = (type: number, parts: readonly Part[]): Buffer => bytes(type | NESTED_FLAG, join(parts));
+
+/** The attributes of one message, read on demand. One that is absent or too short reads as undefined. */
+export class Attributes {
+  private readonly values = new Map<number, Buffer>();
+
+  constructor(data: Buffer, start = 0) {
+    for (let offset = start; offset + HEADER_BYTES <= data.length; ) {
+      const length = data.readUInt16LE(offset);
+      if (length < HEADER_BYTES || offset + length > data.length) break;
+      const type = data.readUInt16LE(offset + 2) & TYPE_MASK;
+      if (!this.values.has(type)) this.values.set(type, data.subarray(offset + HEADER_BYTES, offset + length));
+      offset += aligned(length);
+    }
+  }
+
+  bytes(type: number, atLeast = 0): Buffer | undefined {
+    const value = this.values.get(type);
+    return value && value.length >= atLeast ? value : undefined;
+  }
+
+  u16(type: number): number | undefined {
+    return this.bytes(type, 2)?.readUInt16LE();
+  }
+
+  u32(type: number): number | undefined {
+    return this.bytes(type, 4)?.readUInt32LE();
+  }
+
+  u64(type: number): number | undefined {
+    const value = this.bytes(type, 8);
+    return value && Number(value.readBigUInt64LE());
+  }
+
+  text(type: number): string | undefined {
+    return this.bytes(type)?.toString().split('\0')[0];
+  }
+
+  nested(type: number): Attributes {
+    return new Attributes(this.bytes(type) ?? Buffer.alloc(0));
+  }
+}
+
+function aligned(length: number): number {
+  return (length + 3) & ~3;
+}

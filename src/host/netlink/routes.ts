@@ -1,0 +1,94 @@
+// RTM_*ROUTE, from linux/rtnetlink.h.
+import {
+  addressFromBytes,
+  addressOf,
+  addressToBytes,
+  bitsIn,
+  type Cidr,
+  familyOf,
+  lengthOf,
+} from '../../common/address.ts';
+import { ignoring } from '../../common/errors.ts';
+import { Attributes, bytes, type Part, u8, u32 } from './attributes.ts';
+import { ADDRESS_FAMILY, familyFromKernel, type Netlink, NLM_F_CREATE, NLM_F_EXCL } from './socket.ts';
+
+const RTM = { NEWROUTE: 24, DELROUTE: 25, GETROUTE: 26 } as const;
+const RTA = { DST: 1, OIF: 4, METRICS: 8, TABLE: 15, MARK: 16, IP_PROTO: 27, SPORT: 28 } as const;
+const RTAX_MTU = 2;
+const RTN = { UNICAST: 1, THROW: 9 } as const;
+const RT_SCOPE_LINK = 253;
+const RTM_F_CLONED = 0x200;
+const HEADER_BYTES = 12;
+export const IPPROTO_UDP = 17;
+
+export interface KernelRoute {
+  readonly destination: Cidr;
+  /** 0 for a route with no one device, such as a blackhole. */
+  readonly linkIndex: number;
+  readonly table: number;
+  readonly protocol: number;
+}
+
+/** With a protocol, the rest are skipped undecoded: a router's tables can hold a million routes. */
+export async function listRoutes(route: Netlink, protocol?: number): Promise<KernelRoute[]> {
+  const replies = await route.dump(RTM.GETROUTE, [Buffer.alloc(HEADER_BYTES)]);
+  return replies.filter((data) => protocol === undefined || data[5] === protocol).flatMap(decode);
+}
+
+export async function addRoute(route: Netlink, entry: KernelRoute): Promise<void> {
+  await route.request(RTM.NEWROUTE, encode(entry), NLM_F_CREATE | NLM_F_EXCL);
+}
+
+export async function deleteRoute(route: Netlink, entry: KernelRoute): Promise<void> {
+  await route.request(RTM.DELROUTE, encode(entry)).catch(ignoring('ESRCH', 'ENODEV'));
+}
+
+export interface UdpFlow {
+  readonly to: string;
+  readonly sourcePort: number;
+  readonly mark: number;
+}
+
+/** Like `ip route get`: the device that such a packet would leave by, and the route's own MTU if it has one. */
+export async function routeTaken(route: Netlink, flow: UdpFlow): Promise<{ linkIndex: number; mtu?: number }> {
+  const family = familyOf(flow.to);
+  const header = Buffer.alloc(HEADER_BYTES);
+  header.set([ADDRESS_FAMILY[family], bitsIn(family)]);
+  const [reply = header] = await route.request(RTM.GETROUTE, [
+    header,
+    bytes(RTA.DST, addressToBytes(flow.to)),
+    u32(RTA.MARK, flow.mark),
+    u8(RTA.IP_PROTO, IPPROTO_UDP),
+    bytes(RTA.SPORT, Uint8Array.of(flow.sourcePort >> 8, flow.sourcePort)),
+  ]);
+  const attributes = new Attributes(reply, HEADER_BYTES);
+  return { linkIndex: attributes.u32(RTA.OIF) ?? 0, mtu: attributes.nested(RTA.METRICS).u32(RTAX_MTU) };
+}
+
+function encode({ destination, linkIndex, table, protocol }: KernelRoute): Part[] {
+  const family = familyOf(destination);
+  // struct rtmsg: family, dst_len, src_len, tos, table, protocol, scope, type, flags
+  const header = Buffer.alloc(HEADER_BYTES);
+  header.set([ADDRESS_FAMILY[family], lengthOf(destination), 0, 0, 0, protocol, RT_SCOPE_LINK, RTN.UNICAST]);
+  return [
+    header,
+    bytes(RTA.DST, addressToBytes(addressOf(destination))),
+    u32(RTA.OIF, linkIndex),
+    u32(RTA.TABLE, table),
+  ];
+}
+
+function decode(data: Buffer): KernelRoute[] {
+  const family = familyFromKernel(data[0]);
+  if (!family || data[7] === RTN.THROW || data.readUInt32LE(8) & RTM_F_CLONED) return [];
+  const attributes = new Attributes(data, HEADER_BYTES);
+  const network = attributes.bytes(RTA.DST) ?? Buffer.alloc(bitsIn(family) / 8);
+  return [
+    {
+      destination: `${addressFromBytes(network)}/${data.readUInt8(1)}`,
+      linkIndex: attributes.u32(RTA.OIF) ?? 0,
+      table: attributes.u32(RTA.TABLE) ?? data.readUInt8(4),
+      protocol: data.readUInt8(5),
+    },
+  ];
+}

@@ -1,0 +1,85 @@
+// RTM_*RULE, from linux/fib_rules.h.
+import { addressFromBytes, addressOf, addressToBytes, lengthOf } from '../../common/address.ts';
+import { ignoring } from '../../common/errors.ts';
+import type { Rule, RuleAction } from '../../routing/model.ts';
+import { Attributes, bytes, type Part, text, u8, u16, u32 } from './attributes.ts';
+import { IPPROTO_UDP } from './routes.ts';
+import { ADDRESS_FAMILY, familyFromKernel, type Netlink, NLM_F_CREATE } from './socket.ts';
+
+const RTM = { NEWRULE: 32, DELRULE: 33, GETRULE: 34 } as const;
+const FRA = {
+  DST: 1,
+  IIFNAME: 3,
+  GOTO: 4,
+  PRIORITY: 6,
+  FWMARK: 10,
+  SUPPRESS_PREFIXLEN: 14,
+  TABLE: 15,
+  PROTOCOL: 21,
+  IP_PROTO: 22,
+  SPORT_RANGE: 23,
+} as const;
+const FR_ACT = { lookup: 1, goto: 2, nop: 3 } as const;
+const HEADER_BYTES = 12;
+
+export interface KernelRule extends Rule {
+  /** The kernel's own description, which names the rule exactly even if it has parts that we do not know. */
+  readonly message: Buffer;
+}
+
+export async function listRules(route: Netlink, protocol: number): Promise<KernelRule[]> {
+  const replies = await route.dump(RTM.GETRULE, [Buffer.alloc(HEADER_BYTES)]);
+  return replies.flatMap((message): KernelRule[] => {
+    const family = familyFromKernel(message[0]);
+    const attributes = new Attributes(message, HEADER_BYTES);
+    if (!family || attributes.bytes(FRA.PROTOCOL)?.[0] !== protocol) return [];
+    const to = attributes.bytes(FRA.DST);
+    return [
+      {
+        message,
+        family,
+        priority: attributes.u32(FRA.PRIORITY) ?? 0,
+        to: to && `${addressFromBytes(to)}/${message.readUInt8(1)}`,
+        mark: attributes.u32(FRA.FWMARK),
+        udpSourcePort: attributes.u16(FRA.SPORT_RANGE),
+        action: decodeAction(message.readUInt8(7), attributes),
+      },
+    ];
+  });
+}
+
+export async function addRule(route: Netlink, rule: Rule, protocol: number): Promise<void> {
+  const { family, priority, to, mark, udpSourcePort: port, action } = rule;
+  // struct fib_rule_hdr: family, dst_len, src_len, tos, table, two reserved bytes, action, flags
+  const header = Buffer.alloc(HEADER_BYTES);
+  header.set([ADDRESS_FAMILY[family], to ? lengthOf(to) : 0, 0, 0, 0, 0, 0, FR_ACT[action.kind]]);
+  const parts = [
+    header,
+    u32(FRA.PRIORITY, priority),
+    u8(FRA.PROTOCOL, protocol),
+    to && bytes(FRA.DST, addressToBytes(addressOf(to))),
+    mark !== undefined && u32(FRA.FWMARK, mark),
+    ...(port ? [text(FRA.IIFNAME, 'lo'), u8(FRA.IP_PROTO, IPPROTO_UDP), u16(FRA.SPORT_RANGE, port, port)] : []),
+    ...encodeAction(action),
+  ];
+  await route.request(RTM.NEWRULE, parts, NLM_F_CREATE);
+}
+
+export async function deleteRule(route: Netlink, { message }: KernelRule): Promise<void> {
+  await route.request(RTM.DELRULE, [message]).catch(ignoring('ENOENT'));
+}
+
+function encodeAction(action: RuleAction): Part[] {
+  if (action.kind === 'nop') return [];
+  if (action.kind === 'goto') return [u32(FRA.GOTO, action.priority)];
+  const { table, shortestPrefix } = action;
+  return [u32(FRA.TABLE, table), shortestPrefix !== undefined && u32(FRA.SUPPRESS_PREFIXLEN, shortestPrefix - 1)];
+}
+
+function decodeAction(action: number, attributes: Attributes): RuleAction {
+  if (action === FR_ACT.goto) return { kind: 'goto', priority: attributes.u32(FRA.GOTO) ?? 0 };
+  if (action !== FR_ACT.lookup) return { kind: 'nop' };
+  // Suppressing nothing is written as -1.
+  const suppressed = attributes.bytes(FRA.SUPPRESS_PREFIXLEN, 4)?.readInt32LE() ?? -1;
+  return { kind: 'lookup', table: attributes.u32(FRA.TABLE) ?? 0, shortestPrefix: suppressed + 1 };
+}

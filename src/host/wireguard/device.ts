@@ -1,0 +1,39 @@
+import type { Cidr, Endpoint } from '../../common/address.ts';
+import type { Key } from '../../common/keys.ts';
+
+export type BackendName = 'kernel' | 'userspace';
+
+/** A change to a device and its one peer. What it leaves out stays as it is. */
+export interface DeviceChange {
+  readonly privateKey?: Key;
+  readonly listenPort?: number;
+  readonly fwMark?: number;
+  readonly peer?: {
+    readonly publicKey: Key;
+    readonly presharedKey?: Key;
+    readonly endpoint?: Endpoint;
+    readonly addAllowedIps?: readonly Cidr[];
+    /** Seconds; 0 is off. */
+    readonly keepalive?: number;
+  };
+}
+
+export interface DeviceState {
+  readonly listenPort: number;
+  readonly endpoint: Endpoint | undefined;
+  /** Unix time in milliseconds; 0 before the first. */
+  readonly lastHandshake: number;
+  readonly rxBytes: number;
+  readonly txBytes: number;
+}
+
+export interface Backend {
+  readonly name: BackendName;
+  /** Makes the link, down and in our group. */
+  create(device: string): Promise<void>;
+  /** Brings the link up, and resolves once a port set on it is bound at once. */
+  start(device: string, mtu: number): Promise<void>;
+  change(device: string, change: DeviceChange): Promise<void>;
+  /** Undefined if the device is gone. */
+  read(device: string): Promise<DeviceState | undefined>;
+}

@@ -1,0 +1,97 @@
+// wireguard-go, driven over its control socket as https://www.wireguard.com/xplatform/ describes.
+import { rm } from 'node:fs/promises';
+import { connect } from 'node:net';
+import { formatEndpoint, splitHostPort } from '../../common/address.ts';
+import { pollUntil } from '../../common/async.ts';
+import { ignoring } from '../../common/errors.ts';
+import { exists } from '../../common/files.ts';
+import { type Key, keyBytes } from '../../common/keys.ts';
+import { LINK_GROUP } from '../../routing/numbers.ts';
+import { changeLink } from '../netlink/links.ts';
+import { type Netlink, systemError } from '../netlink/socket.ts';
+import { run } from '../programs.ts';
+import type { Backend, DeviceChange, DeviceState } from './device.ts';
+
+export const WIREGUARD_GO = 'wireguard-go';
+const TIMEOUT_MS = 10_000;
+
+export function createUserspaceBackend(route: Netlink): Backend {
+  return {
+    name: 'userspace',
+    async create(device) {
+      // It puts itself in the background, and lives for as long as its link does.
+      await run(WIREGUARD_GO, [device]);
+      await changeLink(route, device, { group: LINK_GROUP });
+    },
+    async start(device, mtu) {
+      await changeLink(route, device, { mtu, up: true });
+      // It learns of the change a moment later, and shows that by binding some port.
+      const isBound = async (): Promise<boolean> => Boolean((await read(device))?.listenPort);
+      if (!(await pollUntil(isBound, TIMEOUT_MS))) throw new Error(`${WIREGUARD_GO} did not start`);
+    },
+    async change(device, change) {
+      await converse(device, ['set=1', ...encodeChange(change)]);
+    },
+    read,
+  };
+}
+
+/** Whether a wireguard-go serves a link of that name. */
+export function hasControlSocket(device: string): Promise<boolean> {
+  return exists(socketPath(device));
+}
+
+/** A wireguard-go that has lost its link deletes the socket by name as it exits, which would end a successor. */
+export async function awaitExit(device: string): Promise<void> {
+  await pollUntil(async () => !(await hasControlSocket(device)), 2000);
+  await rm(socketPath(device), { force: true });
+}
+
+function socketPath(device: string): string {
+  return `/var/run/wireguard/${device}.sock`;
+}
+
+async function read(device: string): Promise<DeviceState | undefined> {
+  const reply = await converse(device, ['get=1']).catch(ignoring('ENOENT', 'ECONNREFUSED'));
+  if (!reply) return undefined;
+  const number = (key: string): number => Number(reply.get(key) ?? 0);
+  const endpoint = splitHostPort(reply.get('endpoint') ?? '');
+  return {
+    listenPort: number('listen_port'),
+    endpoint: endpoint && { address: endpoint.host, port: endpoint.port },
+    lastHandshake: number('last_handshake_time_sec') * 1000 + Math.floor(number('last_handshake_time_nsec') / 1e6),
+    rxBytes: number('rx_bytes'),
+    txBytes: number('tx_bytes'),
+  };
+}
+
+function encodeChange({ privateKey, listenPort, fwMark, peer }: DeviceChange): string[] {
+  const hex = (key: Key | undefined): string | undefined => key && keyBytes(key).toString('hex');
+  const pairs = [
+    ['private_key', hex(privateKey)],
+    ['fwmark', fwMark],
+    ['listen_port', listenPort],
+    ['public_key', hex(peer?.publicKey)],
+    ['preshared_key', hex(peer?.presharedKey)],
+    ['endpoint', peer?.endpoint && formatEndpoint(peer.endpoint)],
+    ['persistent_keepalive_interval', peer?.keepalive],
+    ...(peer?.addAllowedIps ?? []).map((network) => ['allowed_ip', network]),
+  ];
+  return pairs.filter(([, value]) => value !== undefined).map((pair) => pair.join('='));
+}
+
+async function converse(device: string, request: readonly string[]): Promise<Map<string, string>> {
+  const socket = connect(socketPath(device)).setEncoding('utf8');
+  socket.setTimeout(TIMEOUT_MS, () => socket.destroy(new Error(`${WIREGUARD_GO} does not answer`)));
+  socket.write(`${request.join('\n')}\n\n`);
+  let text = '';
+  for await (const chunk of socket) {
+    text += chunk;
+    if (text.endsWith('\n\n')) break;
+  }
+  const reply = new Map(text.split('\n').map((line) => line.split('=', 2) as [string, string]));
+  const errno = reply.get('errno');
+  if (errno === undefined) throw new Error(`${WIREGUARD_GO} hung up`);
+  if (errno !== '0') throw systemError(-Math.abs(Number(errno)));
+  return reply;
+}
