@@ -1,0 +1,97 @@
+import { parseAddress } from '../common/address.ts';
+import { WirescaleError } from '../common/errors.ts';
+import { DOMAIN_FORMAT } from '../common/formats.ts';
+import { closest, printable } from '../common/text.ts';
+import { canonicalName, type TailnetNode, type TailnetStatus } from './replies.ts';
+
+export interface Peer extends TailnetNode {
+  /** Short within our own tailnet, full outside it. Files and pins go by this name, and it is safe in a path. */
+  readonly name: string;
+}
+
+/** The two ends of a conversation. */
+export interface Pair {
+  readonly self: Peer;
+  readonly peer: Peer;
+}
+
+export function named(node: TailnetNode, suffix: string): Peer {
+  // A node without a usable name, as the devices of someone we are shared with can be, goes by its address.
+  const fullName = DOMAIN_FORMAT.test(node.fullName) ? node.fullName : (node.addresses[0] ?? 'unnamed');
+  const isOurs = suffix !== '' && fullName.endsWith(`.${suffix}`);
+  return { ...node, fullName, name: isOurs ? fullName.slice(0, -suffix.length - 1) : fullName };
+}
+
+/** Our own node, provided that tailscaled is in a state to carry a negotiation. */
+export function usableSelf({ state, hasTun, self, suffix }: TailnetStatus): Peer {
+  const refuse = (message: string, hint: string): WirescaleError =>
+    new WirescaleError('tailscale-unavailable', message, { hint });
+  if (state === 'NeedsLogin') throw refuse('Tailscale is logged out, or its key has expired.', 'Run "tailscale up".');
+  if (state === 'Stopped') throw refuse('Tailscale is switched off.', 'Run "tailscale up".');
+  if (state === 'NeedsMachineAuth') {
+    throw refuse('This node awaits approval.', "Ask the tailnet's administrator to approve it.");
+  }
+  if (state !== 'Running' || !self?.addresses.length) {
+    throw refuse(
+      `Tailscale is not ready (${printable(state, 40)}).`,
+      'Try again once "tailscale status" lists your peers.',
+    );
+  }
+  if (!hasTun) {
+    throw refuse(
+      'tailscaled runs in userspace-networking mode, so this host has no tailnet address of its own.',
+      'Restart tailscaled without --tun=userspace-networking.',
+    );
+  }
+  return named(self, suffix);
+}
+
+/** Finds a peer by short name, full name or address. */
+export function resolvePeer(query: string, status: TailnetStatus): Pair {
+  const self = usableSelf(status);
+  const address = parseAddress(query.trim());
+  const name = canonicalName(query.trim());
+  const matches = (node: Peer): boolean =>
+    address ? node.addresses.includes(address) : node.name === name || node.fullName === name;
+
+  if (matches(self)) {
+    throw new WirescaleError('peer-is-self', `${self.name} is this host.`, {
+      hint: 'Name the host at the other end; "tailscale status" lists them.',
+    });
+  }
+  const peers = status.peers.map((node) => named(node, status.suffix));
+  const found = peers.filter(matches);
+  const [peer] = found;
+  if (peer && found.length === 1) return { self, peer };
+
+  const lookalikes = peers.filter((node) => node.name.split('.')[0] === name || node.hostName.toLowerCase() === name);
+  const rivals = peer ? found : lookalikes;
+  if (rivals.length > 1) {
+    const choices = rivals.slice(0, 5).map((node) => `${node.fullName} (${node.addresses[0]})`);
+    throw new WirescaleError('ambiguous-peer', `"${printable(query, 80)}" could mean ${choices.join(' or ')}.`, {
+      hint: 'Name the peer by its tailnet address.',
+    });
+  }
+  const likely =
+    rivals[0]?.name ??
+    closest(
+      name,
+      peers.map((node) => node.name),
+    );
+  throw new WirescaleError('unknown-peer', `This tailnet has no peer "${printable(query, 80)}".`, {
+    hint: `${likely ? `Did you mean ${likely}? ` : ''}"tailscale status" lists the peers that this host may see.`,
+  });
+}
+
+/** tailscaled can be late to flag a node whose key has run out, so the date counts too. */
+export function hasExpired({ expired, keyExpiry }: TailnetNode, unixMs: number): boolean {
+  return expired || (keyExpiry !== null && keyExpiry <= unixMs);
+}
+
+export function rejectExpired(peer: Peer): void {
+  if (!hasExpired(peer, Date.now())) return;
+  throw new WirescaleError('peer-expired', `The Tailscale key of ${peer.name} has expired.`, {
+    hint: `Run "tailscale up --force-reauth" on ${peer.name}.`,
+    shareable: true,
+  });
+}
