@@ -1,0 +1,100 @@
+import { randomInt } from 'node:crypto';
+import { connect } from 'node:net';
+import { WebSocket } from 'ws';
+import { familyOf, formatEndpoint } from '../common/address.ts';
+import { abortable, within } from '../common/async.ts';
+import { errnoOf, messageOf, WirescaleError } from '../common/errors.ts';
+import { printable } from '../common/text.ts';
+import { CONTROL_PORT } from '../routing/numbers.ts';
+import type { Pair } from '../tailnet/identity.ts';
+import type { LocalApi } from '../tailnet/local-api.ts';
+import { MAX_FRAME_BYTES, SUBPROTOCOL } from './limits.ts';
+import { type Wire, wireOver } from './wire.ts';
+
+/** Calls a peer's daemon. A failure says which of the usual causes it is. */
+export type Dial = (pair: Pair, signal: AbortSignal, timeoutMs?: number) => Promise<Wire>;
+
+/** TCP tries at 0, 1, 3 and 7 s, and a cold tailnet path can lose the first few. */
+const DIAL_TIMEOUT_MS = 8000;
+/** "Offline" only means out of touch with the control server, so such a peer still gets a short try. */
+const OFFLINE_TIMEOUT_MS = 3500;
+
+/** Only root can call from these. They are the ones that NFS clients use, clear of most services. */
+const SOURCE_PORTS = { min: 665, max: 1023 } as const;
+const PORT_TRIES = 50;
+
+export function createDialer(api: Pick<LocalApi, 'ping'>): Dial {
+  return async (pair, signal, timeoutMs = pair.peer.online ? DIAL_TIMEOUT_MS : OFFLINE_TIMEOUT_MS) => {
+    const { from, to } = chooseAddresses(pair);
+    for (let tries = 1; ; tries++) {
+      const socket = call(from, to);
+      const opened = new Promise<Wire>((resolve, reject) => {
+        socket.once('open', () => resolve(wireOver(socket))).on('error', reject);
+      });
+      try {
+        const wire = await abortable(within(timeoutMs, opened), signal);
+        if (wire) return wire;
+        socket.terminate();
+        throw (await abortable(api.ping(to, 1000), signal)) ? blocked(pair) : unreachable(pair);
+      } catch (error) {
+        socket.terminate();
+        const isPortTaken = ['EADDRINUSE', 'EADDRNOTAVAIL'].includes(errnoOf(error) ?? '');
+        if (!isPortTaken || tries === PORT_TRIES) throw explain(error, pair);
+      }
+    }
+  };
+}
+
+function chooseAddresses(pair: Pair): { from: string; to: string } {
+  for (const to of pair.peer.addresses) {
+    const from = pair.self.addresses.find((address) => familyOf(address) === familyOf(to));
+    if (from) return { from, to };
+  }
+  throw unreachable(pair);
+}
+
+function call(localAddress: string, host: string): WebSocket {
+  const localPort = randomInt(SOURCE_PORTS.min, SOURCE_PORTS.max + 1);
+  return new WebSocket(`ws://${formatEndpoint({ address: host, port: CONTROL_PORT })}/`, SUBPROTOCOL, {
+    maxPayload: MAX_FRAME_BYTES,
+    perMessageDeflate: false,
+    createConnection: () => connect({ host, port: CONTROL_PORT, localAddress, localPort }),
+  });
+}
+
+function explain(error: unknown, pair: Pair): WirescaleError {
+  const { peer } = pair;
+  if (error instanceof WirescaleError) return error;
+  if (errnoOf(error) === 'ECONNREFUSED') {
+    return new WirescaleError('peer-has-no-daemon', `No wirescale daemon is listening on ${peer.name}.`, {
+      hint: `Install wirescale there, or start it: "systemctl start wirescaled".`,
+    });
+  }
+  if (errnoOf(error)?.startsWith('E')) return unreachable(pair, errnoOf(error));
+  return new WirescaleError(
+    'protocol-error',
+    `${peer.name} did not accept the call: ${printable(messageOf(error), 100)}.`,
+    {
+      hint: `See "journalctl -u wirescaled" on ${peer.name}, and compare "wirescale --version" on both hosts.`,
+    },
+  );
+}
+
+function blocked({ self, peer }: Pair): WirescaleError {
+  return new WirescaleError(
+    'peer-blocked',
+    `${peer.name} is on the tailnet, but its TCP port ${CONTROL_PORT} does not answer.`,
+    {
+      hint: `Allow tcp:${CONTROL_PORT} from ${self.name} to ${peer.name} in the tailnet's ACLs, and check shields-up and the firewall on ${peer.name}.`,
+    },
+  );
+}
+
+function unreachable({ peer }: Pair, errno?: string): WirescaleError {
+  const message = peer.online
+    ? `Cannot reach ${peer.name} over the tailnet${errno ? ` (${errno})` : ''}.`
+    : `${peer.name} is offline.`;
+  return new WirescaleError('peer-unreachable', message, {
+    hint: `Try again once "tailscale ping ${peer.name}" gets an answer.`,
+  });
+}

@@ -1,0 +1,19 @@
+// docs/protocol.md lists these for users.
+
+/** The WebSocket subprotocol. A change that older daemons could not ignore needs a new number. */
+export const SUBPROTOCOL = 'wirescale.1';
+
+export const MAX_FRAME_BYTES = 16 * 1024;
+export const MAX_UNREAD_MESSAGES = 16;
+export const MAX_ADDRESSES = 64;
+export const MAX_TUNNELS_PER_PEER = 32;
+
+export const MAX_CONNECTIONS = 1024;
+export const MAX_CONNECTIONS_PER_ADDRESS = 2 * MAX_TUNNELS_PER_PEER;
+
+/** From accepting a connection to its first message. */
+export const OPENING_TIMEOUT_MS = 10_000;
+/** For a reply that involves no hooks. */
+export const STEP_TIMEOUT_MS = 20_000;
+/** For a whole conversation, hooks and queueing included. */
+export const CONVERSATION_TIMEOUT_MS = 300_000;

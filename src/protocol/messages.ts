@@ -1,0 +1,69 @@
+// The peer protocol, which docs/protocol.md describes. Unknown fields are dropped, so new ones can be added.
+import * as z from 'zod/mini';
+import {
+  addressSchema,
+  endpointSchema,
+  integerSchema,
+  interfaceSchema,
+  keySchema,
+  requestIdSchema,
+  tunnelIdSchema,
+} from '../common/schemas.ts';
+import { MAX_CANDIDATES, NAT_KINDS, PATH_KINDS } from '../traversal/candidates.ts';
+import { MAX_ADDRESSES, MAX_TUNNELS_PER_PEER } from './limits.ts';
+
+const listOf = <T extends z.ZodMiniType>(item: T, max: number): z.ZodMiniArray<T> =>
+  z.array(item).check(z.maxLength(max));
+
+// A later version may know more kinds; they only rank and describe, so an unknown one does no harm.
+const pathKind = z.catch(z.enum(PATH_KINDS), 'punch');
+const natKind = z.catch(z.enum(NAT_KINDS), 'unknown');
+
+/** What one side brings to a tunnel. */
+const terms = z.object({
+  interface: interfaceSchema,
+  addresses: listOf(addressSchema, MAX_ADDRESSES),
+  publicKey: keySchema,
+  /** Shows which PresharedKey its file holds without telling it; null if it holds none. */
+  pskProof: z.nullable(keySchema),
+});
+
+export const messageSchema = z.discriminatedUnion('type', [
+  z.object({
+    type: z.literal('offer'),
+    request: requestIdSchema,
+    kind: z.literal('configured'),
+    tunnel: tunnelIdSchema,
+    secret: keySchema,
+    terms,
+    expectInterface: z.nullable(interfaceSchema),
+    /** The tunnels that the asker still has with the answerer. */
+    existing: listOf(tunnelIdSchema, MAX_TUNNELS_PER_PEER),
+  }),
+  z.object({ type: z.literal('answer'), terms }),
+  z.object({ type: z.literal('crossed') }),
+
+  z.object({
+    type: z.literal('candidates'),
+    nat: natKind,
+    candidates: listOf(z.extend(endpointSchema, { kind: pathKind }), MAX_CANDIDATES),
+  }),
+  z.object({ type: z.literal('primed') }),
+  z.object({ type: z.literal('select'), sequence: integerSchema(0, 65535), kind: pathKind }),
+  z.object({ type: z.literal('retry') }),
+
+  z.object({ type: z.literal('listening') }),
+  z.object({ type: z.literal('routed') }),
+  z.object({ type: z.literal('done') }),
+  z.object({ type: z.literal('commit') }),
+
+  z.object({ type: z.literal('down'), request: requestIdSchema, tunnel: tunnelIdSchema }),
+  z.object({ type: z.literal('gone') }),
+
+  z.object({ type: z.literal('error'), code: z.string(), message: z.string(), hint: z.string() }),
+]);
+
+export type Message = z.infer<typeof messageSchema>;
+export type MessageType = Message['type'];
+export type MessageOf<Type extends MessageType> = Extract<Message, { type: Type }>;
+export type Terms = z.infer<typeof terms>;

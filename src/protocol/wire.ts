@@ -1,0 +1,40 @@
+import type { WebSocket } from 'ws';
+
+/** An ordered stream of text frames to a peer. */
+export interface Wire {
+  send(text: string): void;
+  /** Sends what is queued, then hangs up. */
+  close(): void;
+  listen(onText: (text: string) => void, onClose: () => void): void;
+}
+
+const PING_EVERY_MS = 4000;
+const PINGS_TO_MISS = 3;
+const LINGER_MS = 2000;
+
+/** Pings tell a peer that has vanished from one that is busy with a slow hook. */
+export function wireOver(socket: WebSocket): Wire {
+  let missed = 0;
+  const pinger = setInterval(() => (++missed > PINGS_TO_MISS ? socket.terminate() : socket.ping()), PING_EVERY_MS);
+  socket.on('pong', () => {
+    missed = 0;
+  });
+  socket.on('close', () => clearInterval(pinger));
+  // A close event follows every error.
+  socket.on('error', () => undefined);
+  // Frames can come in the same packet as the HTTP reply, before anyone listens.
+  socket.pause();
+
+  return {
+    send: (text) => socket.send(text, () => undefined),
+    close() {
+      socket.close();
+      setTimeout(() => socket.terminate(), LINGER_MS).unref();
+    },
+    listen(onText, onClose) {
+      socket.on('message', (data) => onText(data.toString())).on('close', onClose);
+      if (socket.readyState === socket.CLOSED) onClose();
+      socket.resume();
+    },
+  };
+}

@@ -1,0 +1,42 @@
+import { authenticate, deriveKey, type Key, sameBytes } from '../common/keys.ts';
+
+export interface Probe {
+  readonly kind: 'ping' | 'pong';
+  /** Chosen by the sender of a ping, and repeated in its pong. */
+  readonly sequence: number;
+}
+
+export interface ProbeCodec {
+  encode(probe: Probe): Buffer;
+  /** Undefined unless the peer made it, for this round. */
+  decode(packet: Buffer): Probe | undefined;
+}
+
+/** Neither STUN nor WireGuard begins like this. */
+const MAGIC = 'wsp';
+const KINDS = ['ping', 'pong'] as const;
+const BODY_BYTES = 6;
+const TAG_BYTES = 16;
+
+/** Each direction has its own key, so a probe that comes back to its sender proves nothing. */
+export function createProbeCodec(secret: Key, round: number, leads: boolean): ProbeCodec {
+  const keyOf = (isLeader: boolean): Key => deriveKey(secret, `probe ${round} ${isLeader ? 'leader' : 'follower'}`);
+  const [sendKey, receiveKey] = [keyOf(leads), keyOf(!leads)];
+  const tag = (key: Key, body: Buffer): Buffer => authenticate(key, body).subarray(0, TAG_BYTES);
+  return {
+    encode({ kind, sequence }) {
+      const body = Buffer.alloc(BODY_BYTES);
+      body.write(MAGIC);
+      body.writeUInt8(KINDS.indexOf(kind), 3);
+      body.writeUInt16BE(sequence, 4);
+      return Buffer.concat([body, tag(sendKey, body)]);
+    },
+    decode(packet) {
+      if (packet.length !== BODY_BYTES + TAG_BYTES) return undefined;
+      const body = packet.subarray(0, BODY_BYTES);
+      const kind = KINDS[body.readUInt8(3)];
+      const isGenuine = sameBytes(packet.subarray(BODY_BYTES), tag(receiveKey, body));
+      return isGenuine && kind ? { kind, sequence: body.readUInt16BE(4) } : undefined;
+    },
+  };
+}

@@ -1,0 +1,101 @@
+import { WirescaleError } from '../common/errors.ts';
+import { type Key, randomKey } from '../common/keys.ts';
+import { interfaceNameFor } from '../config/interface-name.ts';
+import type { PeerSettings } from '../config/peer-keys.ts';
+import { chooseDnsTool, type DnsTool } from '../host/dns.ts';
+import type { Survey } from '../host/survey.ts';
+import type { WireGuard } from '../host/wireguard/backends.ts';
+import type { BackendName } from '../host/wireguard/device.ts';
+import { MAX_TUNNELS_PER_PEER } from '../protocol/limits.ts';
+import { checkForClashes } from '../routing/clashes.ts';
+import type { Pair } from '../tailnet/identity.ts';
+import type { Registry } from './registry.ts';
+import { routingOf } from './tunnel.ts';
+
+/** Our end of a tunnel that does not exist yet, checked against the host. */
+export interface Draft {
+  readonly interface: string;
+  readonly settings: PeerSettings;
+  readonly privateKey: Key;
+  readonly backend: BackendName;
+  readonly dnsTool: DnsTool | null;
+}
+
+export interface Wish {
+  readonly pair: Pair;
+  /** The settings, from every source, when `%s` is that number. */
+  readonly settingsFor: (suffix: number) => PeerSettings;
+  readonly suffixNumber?: number;
+}
+
+/** Checks that the host can have the tunnel, and keeps its name and routes from other requests during `use`. */
+export type WithDraft = <T>(wish: Wish, use: (draft: Draft) => Promise<T>) => Promise<T>;
+
+interface Dependencies {
+  readonly survey: Survey;
+  readonly wireguard: WireGuard;
+  readonly registry: Registry;
+}
+
+export function preferredName({ pair, settingsFor, suffixNumber }: Wish, suffix = suffixNumber): string {
+  return interfaceNameFor(settingsFor(0).interface ?? pair.peer.name, suffix);
+}
+
+export function createDrafts({ survey, wireguard, registry }: Dependencies): WithDraft {
+  const reserved = new Set<Draft>();
+
+  return async (wish, use) => {
+    const [backend, dnsTool, links, routes] = await Promise.all([
+      wireguard.choose(),
+      chooseDnsTool(wish.settingsFor(0).DNS),
+      survey.links(),
+      survey.foreignRoutes(),
+    ]);
+
+    // No waiting from here to the reservation, or a parallel request could take the same name or route.
+    if (registry.withPeer(wish.pair.peer.id).length >= MAX_TUNNELS_PER_PEER) throw tooMany(wish.pair);
+    const others = [...registry.all(), ...reserved];
+    const { name, suffix } = chooseName(
+      wish,
+      new Set([...links.map((link) => link.name), ...others.map((other) => other.interface)]),
+    );
+    const settings = wish.settingsFor(suffix);
+    const draft = {
+      interface: name,
+      settings,
+      privateKey: settings.PrivateKey ?? randomKey(),
+      backend: backend.name,
+      dnsTool,
+    };
+    checkForClashes(routingOf(draft), { routes, tunnels: others.map(routingOf) });
+
+    reserved.add(draft);
+    try {
+      return await use(draft);
+    } finally {
+      reserved.delete(draft);
+    }
+  };
+}
+
+export function chooseName(wish: Wish, taken: ReadonlySet<string>): { name: string; suffix: number } {
+  const name = preferredName(wish);
+  if (!taken.has(name)) return { name, suffix: wish.suffixNumber ?? 0 };
+  if (!wish.settingsFor(0).suffix || wish.suffixNumber !== undefined) {
+    const { self, peer } = wish.pair;
+    throw new WirescaleError('interface-exists', `${self.name} already has an interface named ${name}.`, {
+      hint: `Set "interface = NAME" or "suffix = true" under [Wirescale] in ${self.name}'s file for ${peer.name}.`,
+      shareable: true,
+    });
+  }
+  let suffix = 1;
+  while (taken.has(preferredName(wish, suffix))) suffix++;
+  return { name: preferredName(wish, suffix), suffix };
+}
+
+function tooMany({ self, peer }: Pair): WirescaleError {
+  return new WirescaleError('busy', `${self.name} already has ${MAX_TUNNELS_PER_PEER} tunnels with ${peer.name}.`, {
+    hint: 'Remove one with "wirescale down".',
+    shareable: true,
+  });
+}

@@ -1,0 +1,166 @@
+import { formatEndpoint } from '../common/address.ts';
+import { pollUntil } from '../common/async.ts';
+import { hostFailure, toWirescaleError, WirescaleError } from '../common/errors.ts';
+import type { Reporter } from '../common/report.ts';
+import { clearDns, setDns } from '../host/dns.ts';
+import type { Hook, RunHook } from '../host/hooks.ts';
+import type { Reconcile } from '../host/reconciler.ts';
+import type { Survey } from '../host/survey.ts';
+import { checkForLoops } from '../routing/clashes.ts';
+import { TABLE } from '../routing/numbers.ts';
+import type { Peer } from '../tailnet/identity.ts';
+import type { Pins } from '../tailnet/pins.ts';
+import type { Network, Path } from '../traversal/punch.ts';
+import type { Devices } from './devices.ts';
+import { type HookStage, hookCommands, removeEffectiveConfig, writeEffectiveConfig } from './effective-config.ts';
+import type { Registry } from './registry.ts';
+import { routingOf, type Tunnel } from './tunnel.ts';
+
+/** WireGuard repeats a lost handshake after 5 s; this allows it three tries. */
+const HANDSHAKE_TIMEOUT_MS = 12_000;
+
+/** The steps that make a tunnel on this host, in order, and the one that undoes any number of them. */
+export interface Lifecycle {
+  link(tunnel: Tunnel, path: Path, report: Reporter, signal: AbortSignal): Promise<void>;
+  shakeHands(tunnel: Tunnel, initiate: boolean, report: Reporter, signal: AbortSignal): Promise<void>;
+  route(tunnel: Tunnel): Promise<void>;
+  postUp(tunnel: Tunnel, report: Reporter, signal: AbortSignal): Promise<void>;
+  complete(tunnel: Tunnel, peer: Peer): Promise<void>;
+  /**
+   * Never stops half-way: it warns of each step that fails, and gives those failures at the end.
+   * `lastUse` runs after the PreDown hooks, while the tunnel still works. A second call joins the first.
+   */
+  remove(tunnel: Tunnel, report: Reporter, lastUse?: () => Promise<void>): Promise<WirescaleError[]>;
+}
+
+interface Dependencies {
+  readonly registry: Registry;
+  readonly devices: Devices;
+  readonly reconcile: Reconcile;
+  readonly survey: Survey;
+  readonly network: Pick<Network, 'stunServers'>;
+  readonly pins: Pins;
+  readonly runHook: RunHook;
+}
+
+export function createLifecycle({
+  registry,
+  devices,
+  reconcile,
+  survey,
+  network,
+  pins,
+  runHook,
+}: Dependencies): Lifecycle {
+  const removals = new WeakMap<Tunnel, Promise<WirescaleError[]>>();
+
+  async function runUpHooks(tunnel: Tunnel, stage: HookStage, report: Reporter, signal: AbortSignal): Promise<void> {
+    for (const hook of hooksOf(tunnel, stage)) {
+      if (!tunnel.owesDownHooks) await registry.update(tunnel, { owesDownHooks: true });
+      await runHook(hook, report, signal);
+    }
+  }
+
+  async function applyRouting(tunnel: Tunnel): Promise<void> {
+    const failure = (await reconcile()).find(({ device = tunnel.interface }) => device === tunnel.interface);
+    if (failure) throw failure.error;
+  }
+
+  async function tearDown(tunnel: Tunnel, report: Reporter, lastUse?: () => Promise<void>): Promise<WirescaleError[]> {
+    const { dnsTool, routed } = tunnel;
+    const downHooks = (stage: HookStage): (() => Promise<void>)[] =>
+      tunnel.owesDownHooks ? hooksOf(tunnel, stage).map((hook) => () => runHook(hook, report)) : [];
+    const steps = [
+      // With a full disk, the record matters less than getting rid of the tunnel.
+      () => registry.update(tunnel, { stage: 'closing' }).catch(() => undefined),
+      ...downHooks('PreDown'),
+      async () => lastUse?.(),
+      async () => dnsTool && routed && clearDns(dnsTool, tunnel.interface),
+      () => devices.remove(tunnel),
+      ...downHooks('PostDown'),
+      () => removeEffectiveConfig(tunnel),
+      () => registry.drop(tunnel),
+      () => applyRouting(tunnel),
+    ];
+    const failures: WirescaleError[] = [];
+    for (const step of steps) {
+      await step().catch((error: unknown) => {
+        failures.push(toWirescaleError(error));
+        report.warn(toWirescaleError(error).message);
+      });
+    }
+    return failures;
+  }
+
+  return {
+    async link(tunnel, path, report, signal) {
+      if (tunnel.settings.Table === TABLE.main) {
+        const vital = [path.endpoint, ...(await network.stunServers())].map(({ address }) => address);
+        checkForLoops(routingOf(tunnel), vital);
+      }
+      // On record before it exists, so that a crash at any point leaves nothing unaccounted for.
+      await registry.add(tunnel);
+      await devices.create(tunnel);
+      await runUpHooks(tunnel, 'PreUp', report, signal);
+      await devices.start(tunnel);
+      await devices.moveTo(tunnel, path);
+      report.step(`Created ${tunnel.interface} on UDP port ${path.port} (${tunnel.backend} WireGuard)`);
+    },
+
+    async shakeHands(tunnel, initiate, report, signal) {
+      if (initiate) await devices.nudge(tunnel);
+      const hasHandshake = async (): Promise<boolean> => Boolean((await devices.read(tunnel))?.lastHandshake);
+      if (!(await pollUntil(hasHandshake, HANDSHAKE_TIMEOUT_MS, signal))) throw noHandshake(tunnel);
+      report.step('WireGuard handshake complete');
+    },
+
+    async route(tunnel) {
+      await devices.admitTraffic(tunnel);
+      await registry.update(tunnel, { routed: true });
+      await applyRouting(tunnel);
+      const link = await survey.link(tunnel.interface);
+      if (tunnel.dnsTool && link) {
+        await setDns(tunnel.dnsTool, link, tunnel.settings.DNS).catch((error: unknown) => {
+          throw hostFailure('set DNS', error);
+        });
+      }
+      await writeEffectiveConfig(tunnel, link?.mtu);
+    },
+
+    postUp: (tunnel, report, signal) => runUpHooks(tunnel, 'PostUp', report, signal),
+
+    async complete(tunnel, peer) {
+      await pins.pin(peer);
+      if (tunnel.stage !== 'starting')
+        throw new WirescaleError('interrupted', `${tunnel.interface} was taken down meanwhile.`, {
+          hint: 'Try again.',
+        });
+      await registry.update(tunnel, { stage: 'up', owesDownHooks: true });
+    },
+
+    remove(tunnel, report, lastUse) {
+      const removal =
+        removals.get(tunnel) ?? (registry.has(tunnel) ? tearDown(tunnel, report, lastUse) : Promise.resolve([]));
+      removals.set(tunnel, removal);
+      return removal;
+    },
+  };
+}
+
+function hooksOf(tunnel: Tunnel, stage: HookStage): Hook[] {
+  return hookCommands(tunnel, stage).map((command, index, all) => ({
+    command,
+    label: all.length > 1 ? `${stage} hook ${index + 1} of ${all.length}` : `${stage} hook`,
+  }));
+}
+
+function noHandshake({ path }: Tunnel): WirescaleError {
+  return new WirescaleError(
+    'no-handshake',
+    `Probes got through to ${formatEndpoint(path.endpoint)}, but WireGuard's handshake did not.`,
+    {
+      hint: 'Something on the path may block WireGuard itself; check the firewalls of both networks.',
+      shareable: true,
+    },
+  );
+}

@@ -1,0 +1,53 @@
+import type { WantedState } from '../routing/model.ts';
+import { planHost } from '../routing/plan.ts';
+import type { Store } from './store.ts';
+import { routingOf, type Tunnel } from './tunnel.ts';
+
+type Progress = Partial<Pick<Tunnel, 'stage' | 'routed' | 'owesDownHooks' | 'path' | 'peer'>>;
+
+/** The tunnels that this host has, kept in step with their saved records. */
+export interface Registry {
+  /** Oldest first. */
+  all(): Tunnel[];
+  withPeer(nodeId: string): Tunnel[];
+  has(tunnel: Tunnel): boolean;
+  add(tunnel: Tunnel): Promise<void>;
+  /** The change holds in memory at once, even if saving it then fails. */
+  update(tunnel: Tunnel, progress: Progress): Promise<void>;
+  drop(tunnel: Tunnel): Promise<void>;
+  /** The ports of punches under way. */
+  readonly punchPorts: Set<number>;
+  wanted(): WantedState;
+}
+
+export async function openRegistry(store: Store<Tunnel>): Promise<Registry> {
+  const tunnels = new Set((await store.load()).sort((a, b) => a.createdAt - b.createdAt));
+  const punchPorts = new Set<number>();
+  const all = (): Tunnel[] => [...tunnels];
+
+  return {
+    all,
+    withPeer: (nodeId) => all().filter(({ peer }) => peer.id === nodeId),
+    has: (tunnel) => tunnels.has(tunnel),
+    add(tunnel) {
+      tunnels.add(tunnel);
+      return store.save(tunnel.interface, tunnel);
+    },
+    async update(tunnel, progress) {
+      Object.assign(tunnel, progress);
+      if (tunnels.has(tunnel)) await store.save(tunnel.interface, tunnel);
+    },
+    async drop(tunnel) {
+      if (tunnels.delete(tunnel)) await store.remove(tunnel.interface);
+    },
+    punchPorts,
+    wanted: () =>
+      planHost({
+        links: all().map((tunnel) => tunnel.interface),
+        routed: all()
+          .filter(({ routed }) => routed)
+          .map(routingOf),
+        ports: [...all().map(({ path }) => path.port), ...punchPorts],
+      }),
+  };
+}

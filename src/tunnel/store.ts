@@ -1,0 +1,56 @@
+import { readdir, readFile, rename, rm } from 'node:fs/promises';
+import * as z from 'zod/mini';
+import { createLocks } from '../common/async.ts';
+import { hostFailure, ignoring } from '../common/errors.ts';
+import { writePrivateFile } from '../common/files.ts';
+import type { Log } from '../common/report.ts';
+import { parseJson } from '../common/schemas.ts';
+
+const FORMAT_VERSION = 1;
+
+/** A folder of records, one file each, that outlive the daemon. */
+export interface Store<Item> {
+  /** A file that cannot be understood is reported and set aside. */
+  load(): Promise<Item[]>;
+  save(name: string, item: Item): Promise<void>;
+  remove(name: string): Promise<void>;
+}
+
+export function createStore<Item extends object>(folder: string, schema: z.ZodMiniType<Item>, log: Log): Store<Item> {
+  const turns = createLocks();
+  const pathOf = (name: string): string => `${folder}/${name}.json`;
+
+  async function read(path: string): Promise<Item[]> {
+    const text = await readFile(path, 'utf8').catch(() => '');
+    const version = parseJson(z.object({ version: z.int() }), text)?.version ?? 0;
+    const item = version === FORMAT_VERSION ? parseJson(schema, text) : undefined;
+    if (item) return [item];
+    const fault = version > FORMAT_VERSION ? `was written by a newer wirescale (format ${version})` : 'is damaged';
+    const moved = await rename(path, `${path}.bad`).then(
+      () => true,
+      () => false,
+    );
+    log.error(`${path} ${fault}; ${moved ? `it is set aside as ${path}.bad` : 'it is ignored'}`);
+    return [];
+  }
+
+  return {
+    async load() {
+      const names = (await readdir(folder).catch(ignoring('ENOENT'))) ?? [];
+      // A crash in the middle of a write leaves its draft behind.
+      for (const draft of names.filter((name) => name.endsWith('.new')))
+        await rm(`${folder}/${draft}`, { force: true });
+      const files = names.filter((name) => name.endsWith('.json'));
+      return (await Promise.all(files.map((name) => read(`${folder}/${name}`)))).flat();
+    },
+    save: (name, item) =>
+      turns.hold(name, () =>
+        writePrivateFile(pathOf(name), `${JSON.stringify({ version: FORMAT_VERSION, ...item })}\n`).catch(
+          (error: unknown) => {
+            throw hostFailure(`write ${pathOf(name)}`, error);
+          },
+        ),
+      ),
+    remove: (name) => turns.hold(name, () => rm(pathOf(name), { force: true })),
+  };
+}

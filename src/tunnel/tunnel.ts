@@ -1,0 +1,110 @@
+import * as z from 'zod/mini';
+import type { Key } from '../common/keys.ts';
+import {
+  cidrSchema,
+  endpointSchema,
+  interfaceSchema,
+  keySchema,
+  portSchema,
+  tunnelIdSchema,
+} from '../common/schemas.ts';
+import type { PeerSettings } from '../config/peer-keys.ts';
+import type { Terms } from '../protocol/messages.ts';
+import { OUTER_MARK } from '../routing/numbers.ts';
+import type { TunnelRouting } from '../routing/plan.ts';
+import type { Peer } from '../tailnet/identity.ts';
+import { PATH_KINDS } from '../traversal/candidates.ts';
+import type { Path } from '../traversal/punch.ts';
+import type { Draft } from './drafts.ts';
+
+const texts = z.readonly(z.array(z.string()));
+const cidrs = z.readonly(z.array(cidrSchema));
+
+const settingsSchema: z.ZodMiniType<PeerSettings> = z.object({
+  Address: cidrs,
+  PrivateKey: z.nullable(keySchema),
+  ListenPort: z.nullable(z.int()),
+  DNS: texts,
+  Table: z.union([z.enum(['auto', 'off']), z.int()]),
+  MTU: z.nullable(z.int()),
+  FwMark: z.nullable(z.int()),
+  PreUp: texts,
+  PostUp: texts,
+  PreDown: texts,
+  PostDown: texts,
+  PublicKey: z.nullable(keySchema),
+  PresharedKey: z.nullable(keySchema),
+  AllowedIPs: cidrs,
+  Endpoint: z.nullable(z.string()),
+  PersistentKeepalive: z.int(),
+  interface: z.nullable(interfaceSchema),
+  suffix: z.boolean(),
+  'iptables-accept': z.boolean(),
+  'iptables-forward': z.boolean(),
+  'iptables-masquerade': z.boolean(),
+  'recover-tries': z.int(),
+  'recreate-tries': z.int(),
+});
+
+/** All that a later daemon needs to adopt a tunnel or to undo it. This is also its saved form. */
+export const tunnelSchema = z.object({
+  /** The same on both hosts. */
+  id: tunnelIdSchema,
+  kind: z.literal('configured'),
+  role: z.enum(['asker', 'answerer']),
+  peer: z.object({ id: z.string(), name: z.string() }),
+  interface: interfaceSchema,
+  remoteInterface: interfaceSchema,
+  /** As they were when it came up; later edits of the file do not touch it. */
+  settings: settingsSchema,
+  keys: z.object({ private: keySchema, peerPublic: keySchema, preshared: keySchema }),
+  backend: z.enum(['kernel', 'userspace']),
+  dnsTool: z.nullable(z.enum(['resolved', 'resolvconf'])),
+  path: z.object({ port: portSchema, endpoint: endpointSchema, kind: z.enum(PATH_KINDS) }),
+  /** Unix time in milliseconds. */
+  createdAt: z.number(),
+
+  stage: z.enum(['starting', 'up', 'closing']),
+  /** It should have its addresses and routes. */
+  routed: z.boolean(),
+  /** An Up hook has begun or the tunnel came up, so the Down hooks have something to undo. */
+  owesDownHooks: z.boolean(),
+});
+
+export type Tunnel = z.infer<typeof tunnelSchema>;
+
+interface Parts extends Pick<Tunnel, 'id' | 'role'> {
+  readonly peer: Peer;
+  readonly draft: Draft;
+  readonly theirs: Terms;
+  readonly path: Path;
+  readonly presharedKey: Key;
+}
+
+export function newTunnel({ id, role, peer, draft, theirs, path, presharedKey }: Parts): Tunnel {
+  return {
+    id,
+    kind: 'configured',
+    role,
+    peer: { id: peer.id, name: peer.name },
+    interface: draft.interface,
+    remoteInterface: theirs.interface,
+    settings: draft.settings,
+    keys: { private: draft.privateKey, peerPublic: theirs.publicKey, preshared: presharedKey },
+    backend: draft.backend,
+    dnsTool: draft.dnsTool,
+    path: { port: path.port, endpoint: path.endpoint, kind: path.kind },
+    createdAt: Date.now(),
+    stage: 'starting',
+    routed: false,
+    owesDownHooks: false,
+  };
+}
+
+export function routingOf({ interface: name, settings }: Pick<Tunnel, 'interface' | 'settings'>): TunnelRouting {
+  return { interface: name, addresses: settings.Address, allowedIps: settings.AllowedIPs, table: settings.Table };
+}
+
+export function outerMarkOf({ settings }: Tunnel): number {
+  return settings.FwMark ?? OUTER_MARK;
+}
