@@ -1,0 +1,73 @@
+import { connect } from 'node:net';
+import { WebSocket } from 'ws';
+import { errnoOf, isErrorCode, SEE_THE_LOG, WirescaleError } from '../common/errors.ts';
+import { ADMIN_GROUP, CONTROL_SOCKET, STATUS_SOCKET } from '../common/paths.ts';
+import type { Command, Reply, RequestOf, Results } from '../daemon/local-protocol.ts';
+import { printStep, printWarning } from './output.ts';
+
+/** Long enough for systemd to start the daemon on a slow machine. */
+const CONNECT_TIMEOUT_MS = 30_000;
+
+export interface Outcome<C extends Command> {
+  readonly id: string;
+  readonly result: Results[C];
+}
+
+/** Sends one request and prints its progress. The first Ctrl-C asks the daemon to undo it; a second one just leaves. */
+export function ask<C extends Command>(
+  request: RequestOf<C> & { command: C },
+  path = CONTROL_SOCKET,
+): Promise<Outcome<C>> {
+  const socket = new WebSocket('ws://localhost/', {
+    createConnection: () => connect(path),
+    handshakeTimeout: CONNECT_TIMEOUT_MS,
+    perMessageDeflate: false,
+  });
+  const cancel = (): void => socket.send('cancel');
+
+  return new Promise<Outcome<C>>((resolve, reject) => {
+    socket.on('open', () => {
+      socket.send(JSON.stringify(request));
+      process.once('SIGINT', cancel);
+    });
+    socket.on('message', (data) => {
+      const reply = JSON.parse(data.toString()) as Reply<Results[C]>;
+      if (reply.type === 'result') resolve(reply);
+      else if (reply.type === 'error') {
+        reject(new WirescaleError(isErrorCode(reply.code) ? reply.code : 'internal', reply.message, reply));
+      } else (reply.type === 'step' ? printStep : printWarning)(reply.id, reply.message);
+    });
+    socket.on('error', (error) => reject(explain(error)));
+    socket.on('close', () => reject(explain(undefined)));
+  }).finally(() => {
+    process.off('SIGINT', cancel);
+    socket.terminate();
+  });
+}
+
+/** For what every user may know. Those who may use the control socket do, since only that one starts the daemon. */
+export function query<C extends 'status' | 'pid'>(request: RequestOf<C> & { command: C }): Promise<Outcome<C>> {
+  return ask<C>(request).catch((error: unknown) => {
+    if (error instanceof WirescaleError && error.code === 'permission-denied') return ask<C>(request, STATUS_SOCKET);
+    throw error;
+  });
+}
+
+function explain(cause: unknown): WirescaleError {
+  const errno = errnoOf(cause);
+  if (errno === 'EACCES') {
+    return new WirescaleError('permission-denied', 'You may not change tunnels.', {
+      hint: `Run this with sudo, or join the ${ADMIN_GROUP} group.`,
+    });
+  }
+  if (errno === 'ENOENT' || errno === 'ECONNREFUSED') {
+    return new WirescaleError('daemon-unavailable', 'The wirescale daemon is not running.', {
+      cause,
+      hint: 'Start it with "sudo systemctl start wirescaled", or without systemd with "sudo wirescale daemon start".',
+    });
+  }
+  return new WirescaleError('daemon-unavailable', 'The wirescale daemon did not answer, or stopped in the middle.', {
+    cause,
+    hint: `When it starts again it clears whatever was half done. ${SEE_THE_LOG}`,
+  });
+}

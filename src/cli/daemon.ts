@@ -1,0 +1,60 @@
+import { readFile } from 'node:fs/promises';
+import { pollUntil } from '../common/async.ts';
+import { errnoOf, hostFailure, SEE_THE_LOG, WirescaleError } from '../common/errors.ts';
+import { exists } from '../common/files.ts';
+import { run } from '../host/programs.ts';
+import { ask } from './client.ts';
+import { print } from './output.ts';
+import { requireRoot } from './root.ts';
+
+const UNITS = ['wirescaled.socket', 'wirescaled.service'];
+const STOP_TIMEOUT_MS = 90_000;
+
+export interface DaemonOptions {
+  readonly suffix?: boolean;
+  readonly tailscaleSocket?: string;
+}
+
+export async function start({ suffix, tailscaleSocket }: DaemonOptions): Promise<void> {
+  requireRoot('run the daemon');
+  const { runDaemon } = await import('../daemon/main.ts');
+  await runDaemon({ suffix, 'tailscale-socket': tailscaleSocket });
+  // The pipes of what hooks left in the background would keep the process alive.
+  process.exit();
+}
+
+export async function stop(): Promise<void> {
+  requireRoot('stop the daemon');
+  const wasRunning = (await stopUnits()) || (await stopProcess());
+  print(wasRunning ? 'The daemon has stopped. Its tunnels stay up.' : 'The daemon was not running.');
+}
+
+/** The socket goes too, or the next command would start the daemon again. */
+async function stopUnits(): Promise<boolean> {
+  if (!(await exists('/run/systemd/system'))) return false;
+  try {
+    const states = await run('systemctl', ['show', '--property=ActiveState', '--value', ...UNITS]);
+    if (!/^(active|activating|reloading)$/m.test(states)) return false;
+    await run('systemctl', ['stop', ...UNITS]);
+    return true;
+  } catch (error) {
+    throw hostFailure('stop the units', error);
+  }
+}
+
+async function stopProcess(): Promise<boolean> {
+  const answer = await ask({ command: 'pid' }).catch((error: unknown) => {
+    if (error instanceof Error && ['ENOENT', 'ECONNREFUSED'].includes(errnoOf(error.cause) ?? '')) return undefined;
+    throw error;
+  });
+  if (!answer) return false;
+  const { pid } = answer.result;
+  process.kill(pid, 'SIGTERM');
+  // A zombie has ended too; its parent just has not noticed.
+  const hasEnded = async (): Promise<boolean> =>
+    /^$|^State:\s+Z/m.test((await readFile(`/proc/${pid}/status`, 'utf8').catch(() => '')).trim());
+  if (await pollUntil(hasEnded, STOP_TIMEOUT_MS)) return true;
+  throw new WirescaleError('host-failure', `The daemon, process ${pid}, has not stopped yet.`, {
+    hint: `A Down hook may still be running. ${SEE_THE_LOG}`,
+  });
+}

@@ -1,0 +1,18 @@
+import { WirescaleError } from '../common/errors.ts';
+import { DOMAIN_FORMAT } from '../common/formats.ts';
+import { PINS_DIR } from '../common/paths.ts';
+import { printable } from '../common/text.ts';
+import { createPins } from '../tailnet/pins.ts';
+import { print } from './output.ts';
+import { requireRoot } from './root.ts';
+
+export async function forget(written: string): Promise<void> {
+  requireRoot('forget a peer');
+  const name = written.toLowerCase().replace(/\.$/, '');
+  if (!DOMAIN_FORMAT.test(name) || !(await createPins(PINS_DIR).forget(name))) {
+    throw new WirescaleError('unknown-peer', `No node is pinned to the name "${printable(written, 80)}".`, {
+      hint: `Use the name that the refusal gave; "ls ${PINS_DIR}" lists the pinned ones.`,
+    });
+  }
+  print(`Forgot which node ${name} is. The next one to get a tunnel under that name will be pinned.`);
+}

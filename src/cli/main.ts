@@ -1,0 +1,95 @@
+#!/usr/bin/env node
+// Only the command line's grammar is loaded at start. Each command imports its own code when it runs.
+import { Command, CommanderError, InvalidArgumentError } from 'commander';
+import { version } from '../../package.json';
+import { EXIT_STATUS, toWirescaleError } from '../common/errors.ts';
+import { INTERFACE_FORMAT, INTERFACE_RULE } from '../common/formats.ts';
+import type { DaemonOptions } from './daemon.ts';
+import { printError, tolerateClosedPipe } from './output.ts';
+import type { UpgradeOptions } from './upgrade.ts';
+
+function interfaceName(text: string): string {
+  if (!INTERFACE_FORMAT.test(text)) throw new InvalidArgumentError(`A name is ${INTERFACE_RULE}.`);
+  return text;
+}
+
+function suffixNumber(text: string): number {
+  if (!/^\d{1,4}$/.test(text)) throw new InvalidArgumentError('It must be a whole number from 0 to 9999.');
+  return Number(text);
+}
+
+const program = new Command('wirescale')
+  .description('Upgrades the link between two Tailscale peers to a direct WireGuard tunnel.')
+  .version(`wirescale ${version}`, '-v, --version')
+  .showHelpAfterError('Add --help to see the usage.')
+  .configureHelp({ showGlobalOptions: true })
+  .exitOverride();
+
+program
+  .command('upgrade')
+  .description('make a tunnel to a peer')
+  .argument('<peer>', 'its name or tailnet address')
+  .option('-i, --interface <name>', "name the interface (default: the peer's name)", interfaceName)
+  .option('--suffix', 'if the name is taken, add the first free number to it')
+  .option('--no-suffix', 'do not, whatever the peer file says')
+  .option('--suffix-number <n>', 'add this number to the name, and use it for %s', suffixNumber)
+  .option('--remote-interface <name>', 'give up unless the peer names its end so', interfaceName)
+  .action(async (peer: string, options: UpgradeOptions) => (await import('./upgrade.ts')).upgrade(peer, options));
+
+program
+  .command('down')
+  .description('remove a tunnel, on both hosts')
+  .argument('[interface]', "the tunnel's interface")
+  .option('--all', 'remove every tunnel')
+  .action(async (name: string | undefined, options: { all?: boolean }) =>
+    (await import('./down.ts')).down(name, options),
+  );
+
+program
+  .command('status')
+  .description('list the tunnels')
+  .option('--json', 'print JSON, for programs')
+  .action(async (options: { json?: boolean }) => (await import('./status.ts')).status(options));
+
+program
+  .command('check')
+  .description('validate peer files and daemon.ini, without the daemon')
+  .argument('[file...]', 'the files (default: all in /etc/wirescale)')
+  .option('--json', 'print the settings and problems as JSON')
+  .action(async (files: string[], options: { json?: boolean }) => (await import('./check.ts')).check(files, options));
+
+program
+  .command('forget')
+  .description('let a new node take over the name of an old peer')
+  .argument('<name>', "the peer's name")
+  .action(async (name: string) => (await import('./forget.ts')).forget(name));
+
+const daemon = program
+  .command('daemon')
+  .description('run or end the daemon')
+  .option('--suffix', 'the default for incoming requests: if a name is taken, add a number to it')
+  .option('--no-suffix', 'do not, whatever daemon.ini says')
+  .option('--tailscale-socket <path>', "tailscaled's socket");
+
+daemon
+  .command('start')
+  .description('run the daemon in the foreground')
+  .action(async () => (await import('./daemon.ts')).start(daemon.opts<DaemonOptions>()));
+
+daemon
+  .command('stop')
+  .description('end the daemon; tunnels stay up')
+  .action(async () => (await import('./daemon.ts')).stop());
+
+tolerateClosedPipe();
+try {
+  await program.parseAsync();
+} catch (error) {
+  if (error instanceof CommanderError) {
+    process.exitCode = error.exitCode === 0 ? 0 : EXIT_STATUS.usage;
+  } else {
+    const failure = toWirescaleError(error);
+    printError(failure);
+    process.exitCode = EXIT_STATUS[failure.code];
+  }
+}

@@ -1,0 +1,18 @@
+import { ask } from './client.ts';
+import { printStep } from './output.ts';
+
+export interface UpgradeOptions {
+  readonly interface?: string;
+  readonly suffix?: boolean;
+  readonly suffixNumber?: number;
+  readonly remoteInterface?: string;
+}
+
+export async function upgrade(peer: string, options: UpgradeOptions): Promise<void> {
+  const { suffixNumber, remoteInterface } = options;
+  const settings = { interface: options.interface, suffix: options.suffix };
+  const { id, result } = await ask({ command: 'upgrade', peer, settings, suffixNumber, remoteInterface });
+  const { tunnel } = result;
+  const news = result.changed ? `Success! ${tunnel.interface} is up` : `${tunnel.interface} is already up`;
+  printStep(id, `${news}: ${tunnel.backend} WireGuard to ${tunnel.peer} at ${tunnel.endpoint}`);
+}

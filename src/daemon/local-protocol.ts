@@ -1,0 +1,38 @@
+// What the CLI and the daemon say on the UNIX sockets: one request, any number of notes, one outcome.
+import * as z from 'zod/mini';
+import type { Explanation } from '../common/errors.ts';
+import { integerSchema, interfaceSchema } from '../common/schemas.ts';
+import type { TunnelStatus } from '../tunnel/status.ts';
+
+const name = z.string().check(z.maxLength(300));
+
+export const requestSchema = z.discriminatedUnion('command', [
+  z.object({
+    command: z.literal('upgrade'),
+    peer: name,
+    settings: z.partial(z.object({ interface: interfaceSchema, suffix: z.boolean() })),
+    suffixNumber: z.optional(integerSchema(0, 9999)),
+    remoteInterface: z.optional(interfaceSchema),
+  }),
+  /** A null name means every tunnel. */
+  z.object({ command: z.literal('down'), name: z.nullable(name) }),
+  z.object({ command: z.literal('status') }),
+  z.object({ command: z.literal('pid') }),
+]);
+
+export type Request = z.infer<typeof requestSchema>;
+export type Command = Request['command'];
+export type RequestOf<C extends Command> = Extract<Request, { command: C }>;
+
+export interface Results {
+  readonly upgrade: { readonly changed: boolean; readonly tunnel: TunnelStatus };
+  readonly down: { readonly removed: readonly string[] };
+  readonly status: { readonly version: 1; readonly tunnels: readonly TunnelStatus[] };
+  readonly pid: { readonly pid: number };
+}
+
+export type Reply<Result = unknown> = { readonly id: string } & (
+  | { readonly type: 'step' | 'warning'; readonly message: string }
+  | { readonly type: 'result'; readonly result: Result }
+  | ({ readonly type: 'error' } & Explanation)
+);

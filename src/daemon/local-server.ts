@@ -1,0 +1,114 @@
+import { once } from 'node:events';
+import { chmod, rm } from 'node:fs/promises';
+import { createServer } from 'node:http';
+import { type WebSocket, WebSocketServer } from 'ws';
+import { onAbort } from '../common/async.ts';
+import { toWirescaleError, WirescaleError } from '../common/errors.ts';
+import { type Log, newRequestId, type Operation, type Reporter } from '../common/report.ts';
+import { parseJson } from '../common/schemas.ts';
+import { type Command, type Reply, type Request, requestSchema } from './local-protocol.ts';
+import { logFailure } from './logger.ts';
+import type { Tasks } from './tasks.ts';
+
+const MAX_REQUEST_BYTES = 4096;
+const MAX_CONNECTIONS = 256;
+const REQUEST_TIMEOUT_MS = 10_000;
+
+const READ_ONLY_COMMANDS: readonly Command[] = ['status', 'pid'];
+
+export interface LocalServerOptions {
+  /** A socket that systemd made, or the path of one to make. */
+  readonly socket: { readonly fd: number } | { readonly path: string; readonly setOwner?: () => Promise<void> };
+  readonly readOnly: boolean;
+  readonly execute: (request: Request, operation: Operation) => Promise<unknown>;
+  readonly tasks: Tasks;
+  readonly log: Log;
+}
+
+/** Serves the CLI. Who may connect is up to the socket's permissions. Gives the function that stops it. */
+export async function serveLocally(options: LocalServerOptions): Promise<() => void> {
+  const { socket, readOnly } = options;
+  const server = createServer((_request, response) => response.writeHead(426).end());
+  const sockets = new WebSocketServer({ noServer: true, maxPayload: MAX_REQUEST_BYTES, clientTracking: false });
+  server.maxConnections = MAX_CONNECTIONS;
+  server.setTimeout(REQUEST_TIMEOUT_MS);
+  server.on('upgrade', (request, stream, head) =>
+    sockets.handleUpgrade(request, stream, head, (client) => serveClient(client, options)),
+  );
+
+  if ('fd' in socket) {
+    await once(server.listen({ fd: socket.fd }), 'listening');
+  } else {
+    await rm(socket.path, { force: true });
+    // Connecting needs write permission, which the daemon's umask withholds until the chmod.
+    await once(server.listen(socket.path), 'listening');
+    await socket.setOwner?.();
+    await chmod(socket.path, readOnly ? 0o666 : 0o660);
+  }
+  server.on('error', (error) => logFailure(options.log, error));
+  return () => void server.close();
+}
+
+function serveClient(client: WebSocket, { readOnly, execute, tasks, log: daemonLog }: LocalServerOptions): void {
+  const id = newRequestId();
+  const log = daemonLog.child({ request: id });
+  const reply = (message: Reply): void => client.send(JSON.stringify(message), () => undefined);
+  const report: Reporter = {
+    step(message) {
+      log.info(message);
+      reply({ id, type: 'step', message });
+    },
+    warn(message) {
+      log.warn(message);
+      reply({ id, type: 'warning', message });
+    },
+  };
+
+  async function serve(text: string): Promise<void> {
+    const cancellation = new AbortController();
+    // A second message is Ctrl-C; the CLI stays to hear how the rollback went.
+    const cancel = (): void => cancellation.abort(interrupted());
+    client.on('message', cancel).on('close', cancel);
+    const release = onAbort(tasks.signal, () => cancellation.abort(tasks.signal.reason));
+    try {
+      const result = await execute(admit(text, readOnly), { id, report, signal: cancellation.signal });
+      reply({ id, type: 'result', result });
+    } catch (error) {
+      // Any user can call the read-only socket, and must not be able to fill the journal.
+      if (!readOnly) logFailure(log, error);
+      const { code, message, hint } = toWirescaleError(error);
+      reply({ id, type: 'error', code, message, hint });
+    } finally {
+      release();
+      client.close();
+    }
+  }
+
+  const silence = setTimeout(() => client.terminate(), REQUEST_TIMEOUT_MS);
+  client.on('error', () => undefined).on('close', () => clearTimeout(silence));
+  client.once('message', (data) => {
+    clearTimeout(silence);
+    tasks.run(() => serve(data.toString()));
+  });
+}
+
+function admit(text: string, readOnly: boolean): Request {
+  const request = parseJson(requestSchema, text);
+  if (!request) {
+    throw new WirescaleError('usage', 'The daemon does not understand this request.', {
+      hint: 'If wirescale was just updated, restart the daemon: "systemctl restart wirescaled".',
+    });
+  }
+  if (readOnly && !READ_ONLY_COMMANDS.includes(request.command)) {
+    throw new WirescaleError('permission-denied', 'This socket only reports status.', {
+      hint: 'Use the control socket.',
+    });
+  }
+  return request;
+}
+
+function interrupted(): WirescaleError {
+  return new WirescaleError('interrupted', 'Interrupted; what had been done is undone.', {
+    hint: 'Run the command again when ready.',
+  });
+}

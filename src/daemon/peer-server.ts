@@ -1,0 +1,114 @@
+import { once } from 'node:events';
+import { createServer, type IncomingMessage, type Server, STATUS_CODES } from 'node:http';
+import type { Socket } from 'node:net';
+import type { Duplex } from 'node:stream';
+import { WebSocketServer } from 'ws';
+import { formatEndpoint, parseAddress } from '../common/address.ts';
+import { errnoOf, messageOf } from '../common/errors.ts';
+import type { Log } from '../common/report.ts';
+import {
+  MAX_CONNECTIONS,
+  MAX_CONNECTIONS_PER_ADDRESS,
+  MAX_FRAME_BYTES,
+  OPENING_TIMEOUT_MS,
+  SUBPROTOCOL,
+} from '../protocol/limits.ts';
+import { type Wire, wireOver } from '../protocol/wire.ts';
+import { CONTROL_PORT } from '../routing/numbers.ts';
+import type { Pair } from '../tailnet/identity.ts';
+import type { Tailnet } from '../tailnet/tailnet.ts';
+
+const FIRST_UNPRIVILEGED_PORT = 1024;
+const REBIND_MS = 500;
+
+export interface PeerServer {
+  /** Listens on exactly these addresses, and keeps trying any that tailscaled has not set up yet. */
+  listenOn(addresses: readonly string[]): Promise<void>;
+}
+
+interface Dependencies {
+  readonly tailnet: Pick<Tailnet, 'identify'>;
+  readonly onCall: (wire: Wire, pair: Pair) => void;
+  readonly log: Log;
+}
+
+/** Takes calls from other daemons, and passes on those that come from root on a node that the tailnet knows. */
+export function createPeerServer({ tailnet, onCall, log }: Dependencies): PeerServer {
+  const servers = new Map<string, Server>();
+  const connections = new Map<Duplex, { address: string; opening: NodeJS.Timeout }>();
+  const sockets = new WebSocketServer({
+    noServer: true,
+    clientTracking: false,
+    maxPayload: MAX_FRAME_BYTES,
+    handleProtocols: () => SUBPROTOCOL,
+  });
+
+  function count(socket: Socket): void {
+    const address = socket.remoteAddress ?? '';
+    const fromThere = [...connections.values()].filter((other) => other.address === address).length;
+    if (connections.size >= MAX_CONNECTIONS || fromThere >= MAX_CONNECTIONS_PER_ADDRESS) return void socket.destroy();
+    const opening = setTimeout(() => socket.destroy(), OPENING_TIMEOUT_MS);
+    connections.set(socket, { address, opening });
+    socket.on('error', () => undefined);
+    socket.once('close', () => {
+      clearTimeout(opening);
+      connections.delete(socket);
+    });
+    // Turned away before it holds a slot for long: any user there could open such connections.
+    if ((socket.remotePort ?? FIRST_UNPRIVILEGED_PORT) >= FIRST_UNPRIVILEGED_PORT)
+      refuse(socket, 403, 'it is not from root');
+  }
+
+  function refuse(stream: Duplex, status: number, reason: string): void {
+    log.debug(`Refused a call from ${connections.get(stream)?.address}: ${reason}`);
+    stream.write(`HTTP/1.1 ${status} ${STATUS_CODES[status]}\r\nConnection: close\r\n\r\n`);
+    stream.destroy();
+  }
+
+  async function admit(request: IncomingMessage, stream: Duplex, head: Buffer): Promise<void> {
+    const offered = request.headers['sec-websocket-protocol']?.split(/\s*,\s*/) ?? [];
+    if (!offered.includes(SUBPROTOCOL)) return refuse(stream, 426, 'it speaks another version of the protocol');
+    try {
+      const pair = await tailnet.identify(parseAddress(request.socket.remoteAddress ?? '') ?? '');
+      sockets.handleUpgrade(request, stream, head, (socket) => {
+        clearTimeout(connections.get(stream)?.opening);
+        onCall(wireOver(socket), pair);
+      });
+    } catch (error) {
+      refuse(stream, 403, messageOf(error));
+    }
+  }
+
+  async function bind(server: Server, address: string, complaint?: string): Promise<void> {
+    const endpoint = formatEndpoint({ address, port: CONTROL_PORT });
+    try {
+      await once(server.listen({ host: address, port: CONTROL_PORT }), 'listening');
+      log.info(`Listening for peers on ${endpoint}`);
+    } catch (error) {
+      // tailscaled reports an address a moment before it is on the interface.
+      const errno = errnoOf(error);
+      if (errno !== complaint && errno !== 'EADDRNOTAVAIL')
+        log.warn(`Cannot listen on ${endpoint} (${errno}); still trying`);
+      setTimeout(() => servers.get(address) === server && bind(server, address, errno), REBIND_MS);
+    }
+  }
+
+  return {
+    async listenOn(addresses) {
+      for (const [address, server] of servers) {
+        if (addresses.includes(address)) continue;
+        servers.delete(address);
+        server.close();
+      }
+      for (const address of addresses.filter((candidate) => !servers.has(candidate))) {
+        const server = createServer((_request, response) => response.writeHead(426, { connection: 'close' }).end());
+        server
+          .on('connection', count)
+          .on('upgrade', admit)
+          .on('error', () => undefined);
+        servers.set(address, server);
+        await bind(server, address);
+      }
+    },
+  };
+}
