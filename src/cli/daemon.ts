@@ -52,7 +52,7 @@ async function stopProcess(): Promise<boolean> {
   process.kill(pid, 'SIGTERM');
   // A zombie has ended too; its parent just has not noticed.
   const hasEnded = async (): Promise<boolean> =>
-    /^$|^State:\s+Z/m.test((await readFile(`/proc/${pid}/status`, 'utf8').catch(() => '')).trim());
+    !/^State:\s+[^Z\s]/m.test(await readFile(`/proc/${pid}/status`, 'utf8').catch(() => ''));
   if (await pollUntil(hasEnded, STOP_TIMEOUT_MS)) return true;
   throw new WirescaleError('host-failure', `The daemon, process ${pid}, has not stopped yet.`, {
     hint: `A Down hook may still be running. ${SEE_THE_LOG}`,

@@ -12,6 +12,14 @@ export function randomKey(): Key {
   return randomBytes(32).toString('base64');
 }
 
+/** Clamped as X25519 asks, so that it is the very key that `wg show` prints. */
+export function randomPrivateKey(): Key {
+  const key = randomBytes(32);
+  key.writeUInt8(key.readUInt8(0) & 248, 0);
+  key.writeUInt8((key.readUInt8(31) & 127) | 64, 31);
+  return key.toString('base64');
+}
+
 export function publicKeyOf(privateKey: Key): Key {
   return Buffer.from(x25519.getPublicKey(keyBytes(privateKey))).toString('base64');
 }

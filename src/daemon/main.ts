@@ -97,6 +97,7 @@ export async function runDaemon(commandLine: Partial<DaemonSettings>): Promise<v
   });
   await followTailscaled(api, (self) => peerServer.listenOn(self.addresses), log, tasks.signal);
   await systemd.ready();
+  log.info('Ready');
 
   log.info(`Stopping on ${await stopSignal}`);
   await peerServer.listenOn([]);

@@ -44,38 +44,42 @@ export function createPeerServer({ tailnet, onCall, log }: Dependencies): PeerSe
   });
 
   function count(socket: Socket): void {
-    const address = socket.remoteAddress ?? '';
+    const { remoteAddress: address = '', remotePort = FIRST_UNPRIVILEGED_PORT } = socket;
+    socket.on('error', () => undefined);
+    // Turned away before it takes a slot: any user there could open such connections.
+    if (remotePort >= FIRST_UNPRIVILEGED_PORT) {
+      refuse(socket, address, 403, 'it is not from root');
+      return;
+    }
     const fromThere = [...connections.values()].filter((other) => other.address === address).length;
     if (connections.size >= MAX_CONNECTIONS || fromThere >= MAX_CONNECTIONS_PER_ADDRESS) return void socket.destroy();
     const opening = setTimeout(() => socket.destroy(), OPENING_TIMEOUT_MS);
     connections.set(socket, { address, opening });
-    socket.on('error', () => undefined);
     socket.once('close', () => {
       clearTimeout(opening);
       connections.delete(socket);
     });
-    // Turned away before it holds a slot for long: any user there could open such connections.
-    if ((socket.remotePort ?? FIRST_UNPRIVILEGED_PORT) >= FIRST_UNPRIVILEGED_PORT)
-      refuse(socket, 403, 'it is not from root');
   }
 
-  function refuse(stream: Duplex, status: number, reason: string): void {
-    log.debug(`Refused a call from ${connections.get(stream)?.address}: ${reason}`);
+  function refuse(stream: Duplex, address: string, status: number, reason: string): void {
+    log.debug(`Refused a call from ${address}: ${reason}`);
     stream.write(`HTTP/1.1 ${status} ${STATUS_CODES[status]}\r\nConnection: close\r\n\r\n`);
     stream.destroy();
   }
 
   async function admit(request: IncomingMessage, stream: Duplex, head: Buffer): Promise<void> {
+    const address = parseAddress(request.socket.remoteAddress ?? '') ?? '';
     const offered = request.headers['sec-websocket-protocol']?.split(/\s*,\s*/) ?? [];
-    if (!offered.includes(SUBPROTOCOL)) return refuse(stream, 426, 'it speaks another version of the protocol');
+    if (!offered.includes(SUBPROTOCOL))
+      return refuse(stream, address, 426, 'it speaks another version of the protocol');
     try {
-      const pair = await tailnet.identify(parseAddress(request.socket.remoteAddress ?? '') ?? '');
+      const pair = await tailnet.identify(address);
       sockets.handleUpgrade(request, stream, head, (socket) => {
         clearTimeout(connections.get(stream)?.opening);
         onCall(wireOver(socket), pair);
       });
     } catch (error) {
-      refuse(stream, 403, messageOf(error));
+      refuse(stream, address, 403, messageOf(error));
     }
   }
 

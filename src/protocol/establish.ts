@@ -63,7 +63,9 @@ export async function establish(
     await lifecycle.complete(tunnel, pair.peer);
     if (leads) signal.throwIfAborted();
     channel.send({ type: leads ? 'commit' : 'done' });
-    if (!leads) await channel.expectWithin(CONVERSATION_TIMEOUT_MS, 'commit');
+    if (leads) return tunnel;
+    await channel.expectWithin(CONVERSATION_TIMEOUT_MS, 'commit');
+    await lifecycle.confirm(tunnel);
     return tunnel;
   } catch (error) {
     channel.fail(error);

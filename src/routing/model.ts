@@ -16,8 +16,11 @@ export interface Rule {
   readonly priority: number;
   readonly to?: Cidr;
   readonly mark?: number;
-  /** Matches UDP that this host sends from the port. */
-  readonly udpSourcePort?: number;
+  /** Matches only what this host sends, not what it forwards. */
+  readonly fromHost?: boolean;
+  readonly protocol?: 'tcp' | 'udp';
+  readonly sourcePort?: number;
+  readonly destinationPort?: number;
   readonly action: RuleAction;
 }
 
@@ -39,12 +42,16 @@ export interface WantedState {
 export const NOTHING: WantedState = { links: [], addresses: [], routes: [], rules: [], firewall: null };
 
 /** The rule as `ip rule` would print it, which also serves as its identity. */
-export function formatRule({ family, priority, to, mark, udpSourcePort, action }: Rule): string {
+export function formatRule(rule: Rule): string {
+  const { family, priority, to, mark, fromHost, protocol, sourcePort, destinationPort, action } = rule;
   return [
     `IPv${family} rule ${priority}:`,
     to && `to ${to}`,
     mark && `fwmark 0x${mark.toString(16)}`,
-    udpSourcePort && `iif lo ipproto udp sport ${udpSourcePort}`,
+    fromHost && 'iif lo',
+    protocol && `ipproto ${protocol}`,
+    sourcePort && `sport ${sourcePort}`,
+    destinationPort && `dport ${destinationPort}`,
     action.kind,
     action.kind === 'goto' && action.priority,
     action.kind === 'lookup' && action.table,

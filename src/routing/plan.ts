@@ -56,8 +56,9 @@ function bypassRules(ports: readonly number[]): Rule[] {
   const jump = { family: 4, priority: PRIORITY.bypass, action: { kind: 'goto', priority: PRIORITY.end } } as const;
   return [
     { ...jump, mark: OUTER_MARK },
-    ...ports.map((udpSourcePort) => ({ ...jump, udpSourcePort })),
-    { family: 4, priority: PRIORITY.end, action: { kind: 'nop' } },
+    ...ports.map((sourcePort): Rule => ({ ...jump, fromHost: true, protocol: 'udp', sourcePort })),
+    // The reverse-path check looks at ports only while some rule without "iif lo" names a protocol.
+    { family: 4, priority: PRIORITY.end, protocol: 'udp', action: { kind: 'nop' } },
   ];
 }
 

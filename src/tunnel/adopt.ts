@@ -15,7 +15,7 @@ interface Dependencies {
 /** Takes over the working tunnels that an earlier daemon left, and begins to clear away whatever else it left. */
 export async function adoptTunnels({ registry, devices, lifecycle, reconcile, log }: Dependencies): Promise<void> {
   for (const tunnel of registry.all()) {
-    const isWhole = tunnel.stage === 'up' && (await devices.read(tunnel).catch(() => undefined));
+    const isWhole = tunnel.stage === 'up' && tunnel.confirmed && (await devices.read(tunnel).catch(() => undefined));
     log.info(
       isWhole
         ? `Adopted ${tunnel.interface}, the tunnel to ${tunnel.peer.name}`

@@ -1,5 +1,5 @@
 import { WirescaleError } from '../common/errors.ts';
-import { type Key, randomKey } from '../common/keys.ts';
+import { type Key, randomPrivateKey } from '../common/keys.ts';
 import { interfaceNameFor } from '../config/interface-name.ts';
 import type { PeerSettings } from '../config/peer-keys.ts';
 import { chooseDnsTool, type DnsTool } from '../host/dns.ts';
@@ -63,7 +63,7 @@ export function createDrafts({ survey, wireguard, registry }: Dependencies): Wit
     const draft = {
       interface: name,
       settings,
-      privateKey: settings.PrivateKey ?? randomKey(),
+      privateKey: settings.PrivateKey ?? randomPrivateKey(),
       backend: backend.name,
       dnsTool,
     };

@@ -26,6 +26,7 @@ export interface Lifecycle {
   route(tunnel: Tunnel): Promise<void>;
   postUp(tunnel: Tunnel, report: Reporter, signal: AbortSignal): Promise<void>;
   complete(tunnel: Tunnel, peer: Peer): Promise<void>;
+  confirm(tunnel: Tunnel): Promise<void>;
   /**
    * Never stops half-way: it warns of each step that fails, and gives those failures at the end.
    * `lastUse` runs after the PreDown hooks, while the tunnel still works. A second call joins the first.
@@ -135,8 +136,10 @@ export function createLifecycle({
         throw new WirescaleError('interrupted', `${tunnel.interface} was taken down meanwhile.`, {
           hint: 'Try again.',
         });
-      await registry.update(tunnel, { stage: 'up', owesDownHooks: true });
+      await registry.update(tunnel, { stage: 'up', confirmed: tunnel.role === 'asker', owesDownHooks: true });
     },
+
+    confirm: (tunnel) => registry.update(tunnel, { confirmed: true }),
 
     remove(tunnel, report, lastUse) {
       const removal =

@@ -3,7 +3,7 @@ import { planHost } from '../routing/plan.ts';
 import type { Store } from './store.ts';
 import { routingOf, type Tunnel } from './tunnel.ts';
 
-type Progress = Partial<Pick<Tunnel, 'stage' | 'routed' | 'owesDownHooks' | 'path' | 'peer'>>;
+type Progress = Partial<Pick<Tunnel, 'stage' | 'confirmed' | 'routed' | 'owesDownHooks' | 'path' | 'peer'>>;
 
 /** The tunnels that this host has, kept in step with their saved records. */
 export interface Registry {

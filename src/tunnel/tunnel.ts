@@ -65,6 +65,8 @@ export const tunnelSchema = z.object({
   createdAt: z.number(),
 
   stage: z.enum(['starting', 'up', 'closing']),
+  /** The peer has said that its end is up too. Until then, a crash undoes this one. */
+  confirmed: z.boolean(),
   /** It should have its addresses and routes. */
   routed: z.boolean(),
   /** An Up hook has begun or the tunnel came up, so the Down hooks have something to undo. */
@@ -96,6 +98,7 @@ export function newTunnel({ id, role, peer, draft, theirs, path, presharedKey }:
     path: { port: path.port, endpoint: path.endpoint, kind: path.kind },
     createdAt: Date.now(),
     stage: 'starting',
+    confirmed: false,
     routed: false,
     owesDownHooks: false,
   };

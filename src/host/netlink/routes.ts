@@ -19,7 +19,7 @@ const RTN = { UNICAST: 1, THROW: 9 } as const;
 const RT_SCOPE_LINK = 253;
 const RTM_F_CLONED = 0x200;
 const HEADER_BYTES = 12;
-export const IPPROTO_UDP = 17;
+export const IP_PROTOCOL = { tcp: 6, udp: 17 } as const;
 
 export interface KernelRoute {
   readonly destination: Cidr;
@@ -58,7 +58,7 @@ export async function routeTaken(route: Netlink, flow: UdpFlow): Promise<{ linkI
     header,
     bytes(RTA.DST, addressToBytes(flow.to)),
     u32(RTA.MARK, flow.mark),
-    u8(RTA.IP_PROTO, IPPROTO_UDP),
+    u8(RTA.IP_PROTO, IP_PROTOCOL.udp),
     bytes(RTA.SPORT, Uint8Array.of(flow.sourcePort >> 8, flow.sourcePort)),
   ]);
   const attributes = new Attributes(reply, HEADER_BYTES);

@@ -3,7 +3,7 @@ import { addressFromBytes, addressOf, addressToBytes, lengthOf } from '../../com
 import { ignoring } from '../../common/errors.ts';
 import type { Rule, RuleAction } from '../../routing/model.ts';
 import { Attributes, bytes, type Part, text, u8, u16, u32 } from './attributes.ts';
-import { IPPROTO_UDP } from './routes.ts';
+import { IP_PROTOCOL } from './routes.ts';
 import { ADDRESS_FAMILY, familyFromKernel, type Netlink, NLM_F_CREATE } from './socket.ts';
 
 const RTM = { NEWRULE: 32, DELRULE: 33, GETRULE: 34 } as const;
@@ -18,6 +18,7 @@ const FRA = {
   PROTOCOL: 21,
   IP_PROTO: 22,
   SPORT_RANGE: 23,
+  DPORT_RANGE: 24,
 } as const;
 const FR_ACT = { lookup: 1, goto: 2, nop: 3 } as const;
 const HEADER_BYTES = 12;
@@ -41,7 +42,10 @@ export async function listRules(route: Netlink, protocol: number): Promise<Kerne
         priority: attributes.u32(FRA.PRIORITY) ?? 0,
         to: to && `${addressFromBytes(to)}/${message.readUInt8(1)}`,
         mark: attributes.u32(FRA.FWMARK),
-        udpSourcePort: attributes.u16(FRA.SPORT_RANGE),
+        fromHost: attributes.text(FRA.IIFNAME) === 'lo',
+        protocol: (['tcp', 'udp'] as const).find((name) => IP_PROTOCOL[name] === attributes.bytes(FRA.IP_PROTO)?.[0]),
+        sourcePort: attributes.u16(FRA.SPORT_RANGE),
+        destinationPort: attributes.u16(FRA.DPORT_RANGE),
         action: decodeAction(message.readUInt8(7), attributes),
       },
     ];
@@ -49,7 +53,7 @@ export async function listRules(route: Netlink, protocol: number): Promise<Kerne
 }
 
 export async function addRule(route: Netlink, rule: Rule, protocol: number): Promise<void> {
-  const { family, priority, to, mark, udpSourcePort: port, action } = rule;
+  const { family, priority, to, mark, fromHost, sourcePort, destinationPort, action } = rule;
   // struct fib_rule_hdr: family, dst_len, src_len, tos, table, two reserved bytes, action, flags
   const header = Buffer.alloc(HEADER_BYTES);
   header.set([ADDRESS_FAMILY[family], to ? lengthOf(to) : 0, 0, 0, 0, 0, 0, FR_ACT[action.kind]]);
@@ -59,7 +63,10 @@ export async function addRule(route: Netlink, rule: Rule, protocol: number): Pro
     u8(FRA.PROTOCOL, protocol),
     to && bytes(FRA.DST, addressToBytes(addressOf(to))),
     mark !== undefined && u32(FRA.FWMARK, mark),
-    ...(port ? [text(FRA.IIFNAME, 'lo'), u8(FRA.IP_PROTO, IPPROTO_UDP), u16(FRA.SPORT_RANGE, port, port)] : []),
+    fromHost && text(FRA.IIFNAME, 'lo'),
+    rule.protocol && u8(FRA.IP_PROTO, IP_PROTOCOL[rule.protocol]),
+    sourcePort !== undefined && u16(FRA.SPORT_RANGE, sourcePort, sourcePort),
+    destinationPort !== undefined && u16(FRA.DPORT_RANGE, destinationPort, destinationPort),
     ...encodeAction(action),
   ];
   await route.request(RTM.NEWRULE, parts, NLM_F_CREATE);
