@@ -80,3 +80,11 @@ prepare_vm_hosts() {
   apt_install qemu-system-x86 debootstrap busybox-static e2fsprogs kmod cpio git
   cached image apt_update
 }
+
+# run_in_lab PROGRAM.ts [ARGUMENT...]: builds the product, and runs a program that drives the lab.
+run_in_lab() {
+  local bundle=node_modules/.cache/${1//\//-}.mjs
+  node scripts/build.js
+  npx esbuild "$1" --bundle --platform=node --format=esm --packages=external --log-level=warning --outfile="$bundle"
+  node "$bundle" "${@:2}"
+}

@@ -1,0 +1,115 @@
+import { LOGIN_SERVER } from './control.ts';
+import type { Job, Machine } from './machine.ts';
+import type { Site } from './site.ts';
+import { until } from './until.ts';
+
+/** All that wirescale may change on a host, and must put back. */
+const SNAPSHOT = `
+  ip -brief address | sed 's/@if[0-9]*//'
+  for family in -4 -6; do ip $family rule; ip $family route show table all; done
+  nft --stateless list ruleset 2>/dev/null
+  sysctl --all --pattern 'conf.(all|default|eth0).(forwarding|accept_ra|rp_filter|src_valid_mark)$'
+  cat /etc/resolv.conf
+  find /run/wirescale /run/wireguard -type f,s -not -path '/run/wirescale/*.sock' 2>/dev/null | sort || true`;
+
+/** A machine on the tailnet. In a namespace its services are jobs of the lab's; in a VM, units of systemd's. */
+export class Host {
+  nodeId: string;
+  tailnetAddress: string;
+  tailnetAddress6: string;
+  /** In namespace hosts only. */
+  daemon: Job;
+  private tailscaled: Job;
+
+  readonly name: string;
+  readonly start: Machine['start'];
+  readonly run: Machine['run'];
+  readonly sh: Machine['sh'];
+  readonly succeeds: Machine['succeeds'];
+  readonly write: Machine['write'];
+  readonly nft: Machine['nft'];
+
+  constructor(
+    readonly machine: Machine,
+    readonly site: Site,
+    readonly lanAddress: string,
+    readonly isVm: boolean,
+  ) {
+    this.name = machine.name;
+    for (const method of ['start', 'run', 'sh', 'succeeds', 'write', 'nft'])
+      this[method] = machine[method].bind(machine);
+  }
+
+  async startTailscaled(flags = '') {
+    if (this.isVm) return void (await this.sh('systemctl enable --now --quiet tailscaled'));
+    this.tailscaled = this.start(`exec tailscaled --no-logs-no-support --port=41641 ${flags}`);
+    await until('tailscaled to listen', () => this.succeeds('test -S /run/tailscale/tailscaled.sock'));
+  }
+
+  async stopTailscaled() {
+    if (this.isVm) return void (await this.sh('systemctl stop tailscaled'));
+    await this.tailscaled.stop();
+    await this.sh('rm -f /run/tailscale/tailscaled.sock');
+  }
+
+  async logIn(flags = '') {
+    await this.sh(`tailscale up --reset --login-server=${LOGIN_SERVER} --accept-dns=false --timeout=60s ${flags}`);
+    const { Self } = JSON.parse(await this.sh('tailscale status --json --peers=false'));
+    this.nodeId = Self.ID;
+    [this.tailnetAddress, this.tailnetAddress6] = Self.TailscaleIPs;
+  }
+
+  /** The peer's entry in `tailscale status`, if it has one. */
+  async viewOf(peer: Host) {
+    const { Peer } = JSON.parse(await this.sh('tailscale status --json'));
+    return Object.values<Record<string, unknown>>(Peer ?? {}).find(({ ID }) => ID === peer.nodeId);
+  }
+
+  async reachesOverTailnet(peer: Host) {
+    const ping = `tailscale ping --tsmp -c 1 --timeout 1s ${peer.tailnetAddress}`;
+    await until(`${this.name} to reach ${peer.name} over the tailnet`, () => this.succeeds(ping), 90);
+  }
+
+  async startDaemon(flags = '') {
+    if (this.isVm) return void (await this.sh('systemctl start wirescaled'));
+    this.daemon = this.start(`exec wirescale daemon start ${flags}`);
+    await this.daemon.says('Ready');
+  }
+
+  async restartDaemon(flags = '') {
+    await this.sh('wirescale daemon stop');
+    await this.startDaemon(flags);
+  }
+
+  async log() {
+    return this.isVm ? this.sh('journalctl --unit=wirescaled --output=cat') : this.daemon.output;
+  }
+
+  wirescale(args: string) {
+    return this.run(`exec wirescale ${args}`);
+  }
+
+  peerFile(peer: Host | string, content: string | Buffer) {
+    return this.write(`/etc/wirescale/${typeof peer === 'string' ? peer : peer.name}.conf`, content);
+  }
+
+  async tunnels() {
+    return JSON.parse(await this.sh('wirescale status --json')).tunnels;
+  }
+
+  async tunnel(name: string) {
+    return (await this.tunnels()).find((tunnel) => tunnel.interface === name);
+  }
+
+  hasLink(name: string) {
+    return this.succeeds(`test -e /sys/class/net/${name}`);
+  }
+
+  pings(address: string) {
+    return this.succeeds(`ping -n -c 1 -i 0.2 -w 3 ${address}`);
+  }
+
+  snapshot() {
+    return this.sh(SNAPSHOT);
+  }
+}

@@ -1,0 +1,123 @@
+import { mkdir, mkdtemp, rm, writeFile } from 'node:fs/promises';
+import { tmpdir } from 'node:os';
+import { Control } from './control.ts';
+import { Host } from './host.ts';
+import type { Machine } from './machine.ts';
+import { startNamespace } from './namespace.ts';
+import { connectFiles } from './peer-files.ts';
+import { cable, Site, type SiteKind } from './site.ts';
+import { makeLabDisk, startVm } from './vm.ts';
+
+export interface HostOptions {
+  /** Kernel WireGuard and systemd, at the price of emulation. */
+  vm?: boolean;
+  /** False leaves starting tailscaled, or installing and starting the daemon, to the scenario. */
+  tailscale?: boolean;
+  daemon?: boolean;
+}
+
+/** An internet of its own, with no link to the real one, and a tailnet on it. */
+export class Lab {
+  internet: Machine;
+  control: Control;
+  readonly hosts: Host[] = [];
+  private readonly machines: Promise<Machine>[] = [];
+  private siteCount = 0;
+  private folder: string | undefined;
+  private labDisk: Promise<string> | undefined;
+
+  async open() {
+    this.internet = await this.namespace('internet');
+    await this.internet.sh('sysctl -q net.ipv4.ip_forward=1 net.ipv6.conf.all.forwarding=1');
+    this.control = new Control(this.internet);
+    await this.control.start();
+  }
+
+  namespace(name: string) {
+    return this.own(startNamespace(name));
+  }
+
+  async site(kind: SiteKind) {
+    const number = ++this.siteCount;
+    const site = new Site(kind, number, await this.namespace(`router${number}`));
+    await site.connect(this.internet);
+    return site;
+  }
+
+  /** A host on the tailnet with the daemon running, in a site of its own unless it is given one. */
+  async host(name: string, place: Site | SiteKind = 'cone', options: HostOptions = {}) {
+    const { vm = false, tailscale = true, daemon = true } = options;
+    const site = place instanceof Site ? place : await this.site(place);
+    const host = await (vm ? this.vmHost(name, site) : this.namespaceHost(name, site));
+    this.hosts.push(host);
+    if (tailscale) {
+      await host.startTailscaled();
+      await host.logIn();
+    }
+    if (daemon && vm) await host.sh('/opt/lab/clone/install.sh');
+    if (daemon) await host.startDaemon();
+    return host;
+  }
+
+  /** alice and bob, in touch over the tailnet, each with the smallest peer file for the other. */
+  async pair(alicePlace: Site | SiteKind = 'cone', bobPlace: Site | SiteKind = 'cone', options: HostOptions = {}) {
+    const [alice, bob] = await Promise.all([
+      this.host('alice', alicePlace, options),
+      this.host('bob', bobPlace, options),
+    ]);
+    await Promise.all([connectFiles(alice, bob), alice.reachesOverTailnet(bob)]);
+    return { alice, bob };
+  }
+
+  async saveLogs(folder: string) {
+    await mkdir(folder, { recursive: true });
+    for (const host of this.hosts) {
+      await Promise.race([
+        host.run(host.isVm ? 'journalctl --no-pager --output=short-precise' : 'true').then(() => host.snapshot()),
+        new Promise((resolve) => setTimeout(resolve, 15_000).unref()),
+      ]).catch(() => undefined);
+    }
+    for (const machine of await this.startedMachines()) {
+      await writeFile(`${folder}/${machine.name}.log`, machine.log);
+    }
+  }
+
+  async close() {
+    await Promise.all((await this.startedMachines()).map((machine) => machine.destroy()));
+    if (this.folder) await rm(this.folder, { recursive: true, force: true });
+  }
+
+  private async namespaceHost(name: string, site: Site) {
+    const { device, address } = site.newPort();
+    const machine = await this.namespace(name);
+    await cable(site.router, device, machine, 'eth0');
+    await site.router.sh(`ip link set ${device} master lan`);
+    await machine.sh(`ip address add ${address}/24 dev eth0; ip route add default via ${site.lan}.1`);
+    return new Host(machine, site, address, false);
+  }
+
+  private async vmHost(name: string, site: Site) {
+    const { device, address, macSuffix } = site.newPort();
+    this.labDisk ??= mkdtemp(`${tmpdir()}/wirescale-lab-`).then((folder) => {
+      this.folder = folder;
+      return makeLabDisk(folder);
+    });
+    await site.router.sh(`ip tuntap add ${device} mode tap; ip link set ${device} master lan up`);
+    const machine = await this.own(startVm(name, site.router, device, await this.labDisk, macSuffix));
+    const network = `[Match]\nName=eth0\n[Network]\nAddress=${address}/24\nGateway=${site.lan}.1\nLinkLocalAddressing=no\n`;
+    await machine.write('/etc/systemd/network/lan.network', network, '644');
+    await machine.sh('networkctl reload; /usr/lib/systemd/systemd-networkd-wait-online --interface=eth0 --timeout=60');
+    return new Host(machine, site, address, true);
+  }
+
+  private own(machine: Promise<Machine>) {
+    this.machines.push(machine);
+    return machine;
+  }
+
+  private async startedMachines() {
+    return (await Promise.allSettled(this.machines)).flatMap((result) =>
+      result.status === 'fulfilled' ? [result.value] : [],
+    );
+  }
+}

@@ -1,0 +1,12 @@
+import { existsSync } from 'node:fs';
+
+export const CLONE = process.cwd();
+export const CACHE = process.env.WIRESCALE_LAB_CACHE ?? '/var/cache/wirescale-lab';
+
+/** One of the lab's cached builds. */
+export function built(name: 'programs' | 'image') {
+  if (process.getuid() !== 0 || !existsSync(`${CACHE}/${name}/complete`)) {
+    throw new Error(`The lab needs root and its ${name}. Run "sudo scripts/test", which builds it.`);
+  }
+  return `${CACHE}/${name}`;
+}

@@ -1,0 +1,77 @@
+import { afterAll, afterEach, beforeAll, expect, test } from 'vitest';
+import type { Host } from './host.ts';
+import { Lab } from './lab.ts';
+import type { Job } from './machine.ts';
+import { CLONE } from './paths.ts';
+import { until } from './until.ts';
+
+export { describe, expect, test } from 'vitest';
+export { ALICE, BOB, connectFiles, peerFileText } from './peer-files.ts';
+export { sleep, until } from './until.ts';
+
+async function keepLogs(lab: Lab, name: string) {
+  const folder = `${CLONE}/lab-logs/${name.replace(/\W+/g, '-').slice(0, 100)}`;
+  await lab.saveLogs(folder);
+  console.error(`The machines' logs are in ${folder}`);
+}
+
+/** A test with a lab of its own. */
+export const scenario = test.extend<{ lab: Lab }>({
+  lab: async ({ task }, use) => {
+    const lab = new Lab();
+    try {
+      await lab.open();
+      await use(lab);
+      if (task.result?.errors?.length) await keepLogs(lab, task.name);
+    } finally {
+      await lab.close();
+    }
+  },
+});
+
+/** One lab for all the tests of a file or suite. */
+export function shareLab(build: (lab: Lab) => Promise<unknown>) {
+  const lab = new Lab();
+  beforeAll(async () => {
+    await lab.open();
+    await build(lab).catch(async (error) => {
+      await keepLogs(lab, 'setting up');
+      throw error;
+    });
+  });
+  afterEach(({ task }) => (task.result?.errors?.length ? keepLogs(lab, task.name) : undefined));
+  afterAll(() => lab.close());
+  return lab;
+}
+
+/** Looks at the hosts now, and gives the check that they have come back to that. */
+export async function remember(...hosts: Host[]) {
+  const look = () => Promise.all(hosts.map((host) => host.snapshot()));
+  const before = await look();
+  async function differences() {
+    const lines = (snapshots: string[]) =>
+      snapshots.flatMap((text, index) => text.split('\n').map((line) => `${hosts[index].name}: ${line}`));
+    const after = await look();
+    if (String(after) === String(before)) return undefined;
+    const [then, now] = [lines(before), lines(after)];
+    return { gone: then.filter((line) => !now.includes(line)), new: now.filter((line) => !then.includes(line)) };
+  }
+  return async () => {
+    // The peer may still be rolling back when our command ends.
+    await until('the hosts to be as they were', async () => !(await differences()), 20).catch(async () => {
+      expect(await differences()).toBeUndefined();
+    });
+  };
+}
+
+/** The command failed with that status and one error, which is followed by a next step. */
+export function expectFailure(job: Job, status: number, code: string, words: RegExp) {
+  const [error, hint, ...rest] = job.stderr.split('\n').filter((line) => line && !line.includes(' - Warning: '));
+  expect({ status: job.code, error, rest }).toEqual({
+    status,
+    error: expect.stringMatching(new RegExp(`^Error: .+ \\[${code}\\]$`)),
+    rest: [],
+  });
+  expect(hint).toMatch(/\w+ \w+/);
+  expect(`${error} ${hint}`).toMatch(words);
+}

@@ -1,0 +1,65 @@
+import { readFileSync } from 'node:fs';
+import { expect, test } from 'vitest';
+import { hasExpired, named, resolvePeer } from '../../src/tailnet/identity.ts';
+import { derpMapReply, statusReply, whoisReply } from '../../src/tailnet/replies.ts';
+import { pickStunServers } from '../../src/tailnet/stun-servers.ts';
+
+const fixture = (name: string) => JSON.parse(readFileSync(`test/fixtures/headscale/${name}.json`, 'utf8'));
+const status = statusReply.parse(fixture('status-alice'));
+const bob = status.peers[0];
+
+test.for(['bob', 'BOB', 'bob.lab.example', 'Bob.Lab.Example.', '100.64.0.2', 'FD7A:115C:A1E0:0::2'])(
+  '%s is bob under Headscale',
+  (query) => {
+    expect(resolvePeer(query, status)).toMatchObject({ self: { name: 'alice' }, peer: { id: '2', name: 'bob' } });
+  },
+);
+
+test('whois and status agree on who a node is', () => {
+  const { id, fullName, addresses } = bob;
+  expect(whoisReply.parse(fixture('whois-bob-on-alice'))).toMatchObject({ id, fullName, addresses });
+});
+
+test('a short name never means a self-reported host name or a shared-in node', () => {
+  const peers = [{ ...bob, fullName: 'bob.other.example', hostName: 'bob' }];
+  expect(() => resolvePeer('bob', { ...status, peers })).toThrow('no peer "bob"');
+  expect(resolvePeer('bob.other.example', { ...status, peers }).peer.name).toBe('bob.other.example');
+});
+
+test('a name that is no DNS name never reaches a path', () => {
+  expect(named({ ...bob, fullName: '../../tmp/x.lab.example' }, 'lab.example').name).toBe('100.64.0.2');
+});
+
+test('a node has expired when it is flagged or its date has passed', () => {
+  expect(hasExpired(statusReply.parse(fixture('status-alice-bob-expired')).peers[0], 0)).toBe(true);
+  expect(hasExpired(bob, Date.now())).toBe(false);
+  expect(hasExpired({ ...bob, keyExpiry: 1000 }, 1000)).toBe(true);
+});
+
+test('a deleted peer is unknown', () => {
+  expect(() => resolvePeer('bob', statusReply.parse(fixture('status-alice-bob-deleted')))).toThrow('no peer');
+});
+
+test("a default Headscale's one STUN server is found", () => {
+  expect(pickStunServers(derpMapReply.parse(fixture('derpmap')), 'lab')).toMatchObject([
+    { host: '198.51.100.1', port: 3478 },
+  ]);
+});
+
+test('the home region is asked first, and servers that are switched off never', () => {
+  const Regions = {
+    1: {
+      RegionCode: 'far',
+      Nodes: [
+        { HostName: 'far.example', STUNPort: 99 },
+        { IPv4: '192.0.2.1', STUNPort: -1 },
+      ],
+    },
+    2: { RegionCode: 'shy', NoMeasureNoHome: true, Nodes: [{ IPv4: '192.0.2.2' }] },
+    3: { RegionCode: 'home', Nodes: [{ IPv4: '192.0.2.3' }, { HostName: 'six.example', IPv4: 'none' }] },
+  };
+  expect(pickStunServers({ Regions }, 'home')).toEqual([
+    { host: '192.0.2.3', port: 3478 },
+    { host: 'far.example', port: 99 },
+  ]);
+});

@@ -1,0 +1,91 @@
+import type { Host } from '../lab/host.ts';
+import { ALICE, BOB, connectFiles, expect, remember, shareLab, test, until } from '../lab/scenario.ts';
+
+let alice: Host;
+let bob: Host;
+shareLab(async (lab) => ({ alice, bob } = await lab.pair('cone', 'cone', { vm: true })));
+
+test('an upgrade gives kernel WireGuard and costs the tailnet nothing; down restores both hosts', async () => {
+  const asBefore = await remember(alice, bob);
+  await until('a direct tailnet path', () => alice.succeeds(`tailscale ping ${bob.tailnetAddress}`));
+  const ping = alice.start(`exec ping -n -i 0.1 ${bob.tailnetAddress}`);
+  await ping.says('icmp_seq=3 ');
+
+  await alice.sh('wirescale upgrade bob');
+  expect(await alice.sh('ip -details link show bob')).toContain('wireguard');
+  expect(await alice.tunnel('bob')).toMatchObject({ state: 'up', backend: 'kernel' });
+  expect(await bob.sh('wg show alice endpoints')).toContain(alice.site.publicAddress);
+  expect(await bob.pings(ALICE)).toBe(true);
+  const receiver = bob.start('socat -u TCP-LISTEN:9000 - | wc -c');
+  await alice.sh(`head -c 1000000 /dev/urandom | socat -u - TCP:${BOB}:9000,retry=50,interval=0.2`);
+  expect((await receiver.ended).stdout.trim()).toBe('1000000');
+
+  const answered = [...(await ping.stop()).stdout.matchAll(/icmp_seq=(\d+) ttl/g)].map(([, number]) => Number(number));
+  expect(answered.toSorted((a, b) => a - b)).toEqual(answered.map((_, index) => index + 1));
+  await alice.sh('wirescale down bob');
+  await asBefore();
+});
+
+test('the journal has priorities and the request id', async () => {
+  await bob.sh('mv /etc/wirescale/alice.conf /root/');
+  const { stdout } = await alice.wirescale('upgrade bob');
+  await bob.sh('mv /root/alice.conf /etc/wirescale/');
+  const errors = () => bob.sh('journalctl --unit=wirescaled --priority=err --output=cat');
+  await until('the journal', errors);
+  expect(await errors()).toMatch(new RegExp(`^${stdout.slice(0, 6)} - bob has no peer file for alice`));
+});
+
+test('the tunnel works on with tailscaled stopped', async () => {
+  await alice.sh('wirescale upgrade bob');
+  await Promise.all([alice.stopTailscaled(), bob.stopTailscaled()]);
+  expect(await alice.pings(BOB)).toBe(true);
+  await Promise.all([alice.startTailscaled(), bob.startTailscaled()]);
+  await alice.reachesOverTailnet(bob);
+  await alice.sh('wirescale down bob');
+  expect(await bob.hasLink('alice')).toBe(false);
+});
+
+test('DNS goes through systemd-resolved, and leaves with the tunnel', async () => {
+  await connectFiles(alice, bob, { DNS: `${BOB}, corp.example` });
+  await alice.sh('wirescale upgrade bob');
+  expect(await alice.sh('resolvectl dns bob; resolvectl domain bob')).toMatch(/192\.168\.3\.2\n.*corp\.example/);
+  await alice.sh('wirescale down bob');
+  expect(await alice.sh('resolvectl dns')).not.toContain(BOB);
+  await connectFiles(alice, bob);
+});
+
+test('the socket starts the daemon for a member of the group; systemd restarts it after a crash', async () => {
+  await alice.sh('useradd --groups wirescale operator1; systemctl stop wirescaled.service 2>&1');
+  await alice.sh('setpriv --reuid=operator1 --regid=operator1 --init-groups wirescale upgrade bob');
+  await alice.sh('systemctl kill --kill-whom=main --signal=KILL wirescaled');
+  expect(await alice.pings(BOB)).toBe(true);
+  await until('the restart', async () => (await alice.log()).includes('Adopted bob'), 60);
+  await alice.sh('wirescale down bob');
+});
+
+test('without the module, a wireguard-go takes its place and outlives the service', async () => {
+  await bob.sh("echo 'install wireguard /bin/false' >/etc/modprobe.d/lab.conf; rmmod wireguard");
+  await alice.sh('wirescale upgrade bob');
+  expect(await bob.tunnel('alice')).toMatchObject({ backend: 'userspace' });
+  await bob.sh('wirescale daemon stop');
+  expect(await bob.sh('systemctl show --property=ActiveState --value wirescaled.{socket,service}')).toMatch(
+    /^inactive\s+inactive$/,
+  );
+  expect(await alice.pings(BOB)).toBe(true);
+  await bob.startDaemon();
+});
+
+test('installing again keeps the tunnel; uninstalling takes it down and keeps the files', async () => {
+  await alice.sh('/opt/lab/clone/install.sh');
+  expect(await alice.tunnel('bob')).toMatchObject({ state: 'up' });
+  await alice.sh('/opt/lab/clone/uninstall.sh');
+  expect(await bob.hasLink('alice')).toBe(false);
+  expect(await alice.snapshot()).not.toMatch(/wirescale|bob|proto 119/);
+  expect(await alice.sh("find /usr/local /etc -name '*wirescale*'; ls /etc/wirescale")).toBe(
+    '/etc/wirescale\nbob.conf',
+  );
+  await alice.sh('/opt/lab/clone/uninstall.sh --purge');
+  expect(await alice.succeeds('ls -d /etc/wirescale || ls -d /var/lib/wirescale || getent group wirescale')).toBe(
+    false,
+  );
+});

@@ -1,0 +1,23 @@
+import { defineConfig } from 'vitest/config';
+
+const inLab = (name: string, groupOrder: number, minutes: number) => ({
+  test: {
+    name,
+    include: [`test/${name}/**/*.test.ts`],
+    globalSetup: 'test/lab/build-product.ts',
+    testTimeout: minutes * 60_000,
+    hookTimeout: minutes * 60_000,
+    fileParallelism: false,
+    sequence: { groupOrder },
+  },
+});
+
+export default defineConfig({
+  test: {
+    projects: [
+      { test: { name: 'unit', include: ['test/unit/**/*.test.ts'], testTimeout: 60_000, isolate: false } },
+      inLab('scenarios', 1, 4),
+      inLab('vm', 2, 8),
+    ],
+  },
+});
