@@ -1,5 +1,17 @@
-import { createHmac, hkdfSync, randomBytes, timingSafeEqual } from 'node:crypto';
-import { x25519 } from '@noble/curves/ed25519.js';
+import {
+  createHmac,
+  createPrivateKey,
+  createPublicKey,
+  diffieHellman,
+  hkdfSync,
+  type KeyObject,
+  randomBytes,
+  timingSafeEqual,
+} from 'node:crypto';
+
+/** Node takes X25519 keys in DER, where a fixed header precedes the 32 bytes (RFC 8410). */
+const PKCS8_HEADER = Buffer.from('302e020100300506032b656e04220420', 'hex');
+const SPKI_HEADER = Buffer.from('302a300506032b656e032100', 'hex');
 
 /** 32 bytes in base64, the way WireGuard writes keys. */
 export type Key = string;
@@ -21,7 +33,19 @@ export function randomPrivateKey(): Key {
 }
 
 export function publicKeyOf(privateKey: Key): Key {
-  return Buffer.from(x25519.getPublicKey(keyBytes(privateKey))).toString('base64');
+  const spki = createPublicKey(privateKeyObject(privateKey)).export({ format: 'der', type: 'spki' });
+  return spki.subarray(SPKI_HEADER.length).toString('base64');
+}
+
+/** The secret that only the owners of two key pairs can compute. */
+export function agreeOnKey(privateKey: Key, peerPublicKey: Key): Key {
+  const key = Buffer.concat([SPKI_HEADER, keyBytes(peerPublicKey)]);
+  const publicKey = createPublicKey({ key, format: 'der', type: 'spki' });
+  return diffieHellman({ privateKey: privateKeyObject(privateKey), publicKey }).toString('base64');
+}
+
+function privateKeyObject(key: Key): KeyObject {
+  return createPrivateKey({ key: Buffer.concat([PKCS8_HEADER, keyBytes(key)]), format: 'der', type: 'pkcs8' });
 }
 
 /** An independent key for each purpose, so that no use of a secret weakens another. */

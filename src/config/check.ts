@@ -21,7 +21,7 @@ export async function checkFile(path: string): Promise<Verdict> {
   const read = dirname(resolvePath(path)) === CONFIG_DIR ? readTrustedFile : readConfigFile;
   const file = await read(path).catch(unreadable);
   if (file.content.length === 0 && file.problems.length > 0) return { settings: {}, problems: file.problems };
-  const { settings, problems } = path.endsWith('.ini')
+  const { settings, problems } = /\.ini$/i.test(path)
     ? checkDaemonFile(file.content)
     : await checkPeerFile(path, file.content);
   return { settings, problems: [...file.problems, ...problems] };

@@ -21,6 +21,8 @@ export function createUserspaceBackend(route: Netlink): Backend {
     async create(device) {
       // It puts itself in the background, and lives for as long as its link does.
       await run(WIREGUARD_GO, [device]);
+      // The background process sets an MTU of its own as it starts, and answers only after that.
+      await read(device);
       await changeLink(route, device, { group: LINK_GROUP });
     },
     async start(device, mtu) {
