@@ -185,7 +185,8 @@ test('down of a tunnel that does not exist, or of a link that is not ours', asyn
 test("a call to a peer's daemon from anyone but root", async () => {
   const call = (options: string) =>
     `echo | socat -t 1 - TCP:${bob.tailnetAddress}:642,connect-timeout=1,${options} 2>&1 || true`;
-  const request = (options: string) => call(options).replace('echo', "printf 'GET / HTTP/1.1\\r\\nHost: x\\r\\n\\r\\n'");
+  const request = (options: string) =>
+    call(options).replace('echo', "printf 'GET / HTTP/1.1\\r\\nHost: x\\r\\n\\r\\n'");
   expect(await alice.sh(request('lowport'))).toContain('426');
   expect(await alice.sh(request('sourceport=40000'))).toContain('403');
   expect(await alice.sh(`setpriv --reuid=nobody bash -c "${call('sourceport=40001')}"`)).toContain('timed out');
