@@ -13,17 +13,7 @@ fail() {
   exit "${2:-1}"
 }
 
-daemon_answers() {
-  "$wirescale" status >/dev/null 2>&1
-}
-
-# Only a daemon knows what to undo, so one is started for the purpose if none runs.
 take_tunnels_down() {
-  if ! daemon_answers; then
-    "$wirescale" daemon start 2>/dev/null &
-    while kill -0 $! 2>/dev/null && ! daemon_answers; do sleep 0.2; done
-  fi
-  daemon_answers || fail 'the daemon does not start, so its tunnels cannot be removed; "wirescale daemon start" says why'
   "$wirescale" down --all || echo 'Going on all the same.' >&2
   "$wirescale" daemon stop >/dev/null
 }

@@ -8,6 +8,7 @@ const inLab = (name: string, groupOrder: number, minutes: number) => ({
     testTimeout: minutes * 60_000,
     hookTimeout: minutes * 60_000,
     fileParallelism: false,
+    maxConcurrency: 4,
     sequence: { groupOrder },
   },
 });

@@ -39,6 +39,7 @@ await build({
     ].join('\n'),
   },
   define: { __dirname: '"."', 'process.env.WS_NO_BUFFER_UTIL': 'true', 'process.env.WS_NO_UTF_8_VALIDATE': 'true' },
+  loader: { '.sh': 'text' },
   plugins: [addonBesideBundle],
   logLevel: 'warning',
 });

@@ -2,6 +2,7 @@ import { connect } from 'node:net';
 import { WebSocket } from 'ws';
 import { errnoOf, isErrorCode, SEE_THE_LOG, WirescaleError } from '../common/errors.ts';
 import { ADMIN_GROUP, CONTROL_SOCKET, STATUS_SOCKET } from '../common/paths.ts';
+import { newRequestId, type Reporter } from '../common/report.ts';
 import type { Command, Reply, RequestOf, Results } from '../daemon/local-protocol.ts';
 import { printStep, printWarning } from './output.ts';
 
@@ -51,6 +52,23 @@ export function query<C extends 'status' | 'pid'>(request: RequestOf<C> & { comm
     if (error instanceof WirescaleError && error.code === 'permission-denied') return ask<C>(request, STATUS_SOCKET);
     throw error;
   });
+}
+
+/** For what must work without a daemon: root then does the daemon's part in this process. */
+export async function askOrAct<C extends Command>(request: RequestOf<C> & { command: C }): Promise<Outcome<C>> {
+  try {
+    return await ask<C>(request);
+  } catch (error) {
+    if (!isDaemonAbsent(error) || process.geteuid?.() !== 0) throw error;
+  }
+  const { runAlone } = await import('../daemon/main.ts');
+  const id = newRequestId();
+  const report: Reporter = { step: (message) => printStep(id, message), warn: (message) => printWarning(id, message) };
+  return { id, result: (await runAlone(request, { id, report, signal: new AbortController().signal })) as Results[C] };
+}
+
+export function isDaemonAbsent(error: unknown): boolean {
+  return error instanceof Error && ['ENOENT', 'ECONNREFUSED'].includes(errnoOf(error.cause) ?? '');
 }
 
 function explain(cause: unknown): WirescaleError {

@@ -1,9 +1,9 @@
 import { readFile } from 'node:fs/promises';
 import { pollUntil } from '../common/async.ts';
-import { errnoOf, hostFailure, SEE_THE_LOG, WirescaleError } from '../common/errors.ts';
+import { hostFailure, SEE_THE_LOG, WirescaleError } from '../common/errors.ts';
 import { exists } from '../common/files.ts';
 import { run } from '../host/programs.ts';
-import { ask } from './client.ts';
+import { ask, isDaemonAbsent } from './client.ts';
 import { print } from './output.ts';
 import { requireRoot } from './root.ts';
 
@@ -44,7 +44,7 @@ async function stopUnits(): Promise<boolean> {
 
 async function stopProcess(): Promise<boolean> {
   const answer = await ask({ command: 'pid' }).catch((error: unknown) => {
-    if (error instanceof Error && ['ENOENT', 'ECONNREFUSED'].includes(errnoOf(error.cause) ?? '')) return undefined;
+    if (isDaemonAbsent(error)) return undefined;
     throw error;
   });
   if (!answer) return false;

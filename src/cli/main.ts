@@ -5,6 +5,7 @@ import { version } from '../../package.json';
 import { EXIT_STATUS, toWirescaleError } from '../common/errors.ts';
 import { INTERFACE_FORMAT, INTERFACE_RULE } from '../common/formats.ts';
 import type { DaemonOptions } from './daemon.ts';
+import type { DownOptions } from './down.ts';
 import { printError, tolerateClosedPipe } from './output.ts';
 import type { UpgradeOptions } from './upgrade.ts';
 
@@ -15,6 +16,12 @@ function interfaceName(text: string): string {
 
 function suffixNumber(text: string): number {
   if (!/^\d{1,4}$/.test(text)) throw new InvalidArgumentError('It must be a whole number from 0 to 9999.');
+  return Number(text);
+}
+
+function tries(text: string): number {
+  if (!/^[+-]?\d{1,9}$/.test(text))
+    throw new InvalidArgumentError('It must be a whole number; a negative one means no limit.');
   return Number(text);
 }
 
@@ -34,6 +41,10 @@ program
   .option('--no-suffix', 'do not, whatever the peer file says')
   .option('--suffix-number <n>', 'add this number to the name, and use it for %s', suffixNumber)
   .option('--remote-interface <name>', 'give up unless the peer names its end so', interfaceName)
+  .option('--recover-tries <n>', 'try to mend a dead tunnel for n times 30 s; negative is for ever', tries)
+  .option('--recreate-tries <n>', 'after that, try to make it again for n times 30 s', tries)
+  .option('--persist', 'bring it back after any reboot or outage, until "down"')
+  .option('--no-persist', 'do not, whatever the peer file says')
   .action(async (peer: string, options: UpgradeOptions) => (await import('./upgrade.ts')).upgrade(peer, options));
 
 program
@@ -41,9 +52,14 @@ program
   .description('remove a tunnel, on both hosts')
   .argument('[interface]', "the tunnel's interface")
   .option('--all', 'remove every tunnel')
-  .action(async (name: string | undefined, options: { all?: boolean }) =>
-    (await import('./down.ts')).down(name, options),
-  );
+  .option('--suspend', 'let it come back if it is persistent, as at shutdown')
+  .action(async (name: string | undefined, options: DownOptions) => (await import('./down.ts')).down(name, options));
+
+program
+  .command('recover')
+  .description('find a new path for a tunnel now')
+  .argument('<interface>', "the tunnel's interface")
+  .action(async (name: string) => (await import('./recover.ts')).recover(name));
 
 program
   .command('status')

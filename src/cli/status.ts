@@ -1,35 +1,70 @@
 import { formatDuration, printable } from '../common/text.ts';
-import type { TunnelStatus } from '../tunnel/status.ts';
+import type { Results } from '../daemon/local-protocol.ts';
+import type { EndedStatus, TunnelStatus } from '../tunnel/status.ts';
 import { query } from './client.ts';
 import { formatTable, print, printJson } from './output.ts';
+
+const ENDINGS_SHOWN = 5;
 
 export async function status({ json }: { json?: boolean }): Promise<void> {
   const { result } = await query({ command: 'status' });
   if (json) printJson(result);
-  else print(formatStatus(result.tunnels, Date.now()));
+  else print(formatStatus(result, Date.now()));
 }
 
-export function formatStatus(tunnels: readonly TunnelStatus[], now: number): string {
-  if (tunnels.length === 0) return 'No tunnels. Make one with "wirescale upgrade <peer>".';
-  const header = ['INTERFACE', 'PEER', 'STATE', 'BACKEND', 'ADDRESS', 'ENDPOINT', 'HANDSHAKE', 'RECEIVED', 'SENT'];
-  const rows = tunnels.map((tunnel) => [
-    tunnel.interface,
-    tunnel.peer,
-    tunnel.state,
-    tunnel.backend,
-    tunnel.addresses[0] ?? '',
-    tunnel.endpoint,
-    tunnel.lastHandshake ? `${formatDuration(now - Date.parse(tunnel.lastHandshake))} ago` : 'never',
-    formatBytes(tunnel.rxBytes),
-    formatBytes(tunnel.txBytes),
-  ]);
-  const notes = tunnels
-    .filter(({ reason }) => reason)
-    .map((tunnel) => `${tunnel.interface}: ${printable(tunnel.reason ?? '')}`);
+export function formatStatus({ tunnels, ended }: Results['status'], now: number): string {
+  const history = ended.filter(({ returning }) => !returning).slice(-ENDINGS_SHOWN);
+  const notes = [
+    ...tunnels.flatMap((tunnel) => noteOnTrouble(tunnel, now)),
+    ...[...ended.filter(({ returning }) => returning), ...history].map((tunnel) => noteOnEnding(tunnel, now)),
+  ];
   if (tunnels.some(({ backend }) => backend === 'userspace')) {
     notes.push('"userspace" is wireguard-go, which is slower: this kernel has no WireGuard.');
   }
-  return [formatTable([header, ...rows]), ...(notes.length ? ['', ...notes] : [])].join('\n');
+  const table =
+    tunnels.length > 0 ? formatTunnels(tunnels, now) : 'No tunnels. Make one with "wirescale upgrade <peer>".';
+  return [table, ...(notes.length ? ['', ...notes.map((note) => printable(note))] : [])].join('\n');
+}
+
+function formatTunnels(tunnels: readonly TunnelStatus[], now: number): string {
+  const columns: Record<string, (tunnel: TunnelStatus) => string> = {
+    INTERFACE: (tunnel) => tunnel.interface,
+    PEER: ({ peer }) => peer,
+    STATE: ({ state }) => state,
+    BACKEND: ({ backend }) => backend,
+    ADDRESS: ({ addresses }) => addresses[0] ?? '',
+    ENDPOINT: ({ endpoint }) => endpoint,
+    PATH: ({ path }) => path,
+    HANDSHAKE: ({ lastHandshake }) => (lastHandshake ? `${ago(lastHandshake, now)} ago` : 'never'),
+    RECEIVED: ({ rxBytes }) => formatBytes(rxBytes),
+    SENT: ({ txBytes }) => formatBytes(txBytes),
+    'KEY EXPIRES': ({ peerKeyExpiry }) =>
+      peerKeyExpiry ? `in ${formatDuration(Date.parse(peerKeyExpiry) - now)}` : '-',
+  };
+  return formatTable([
+    Object.keys(columns),
+    ...tunnels.map((tunnel) => Object.values(columns).map((cell) => cell(tunnel))),
+  ]);
+}
+
+function noteOnTrouble({ interface: name, reason, since, triesLeft }: TunnelStatus, now: number): string[] {
+  return since ? [`${name} has been recovering for ${ago(since, now)} (${formatTries(triesLeft)}): ${reason}`] : [];
+}
+
+function noteOnEnding(
+  { interface: name, endedAt, reason, returning, triesLeft, obstacle }: EndedStatus,
+  now: number,
+): string {
+  const past = `${name} ended${endedAt ? ` ${ago(endedAt, now)} ago` : ''}: ${reason}.`;
+  return returning ? `${past} It is being made again (${formatTries(triesLeft)}). ${obstacle ?? ''}` : past;
+}
+
+function formatTries(left: number | null): string {
+  return left === null ? 'no limit on tries' : `${left} ${left === 1 ? 'try' : 'tries'} left`;
+}
+
+function ago(time: string, now: number): string {
+  return formatDuration(now - Date.parse(time));
 }
 
 function formatBytes(bytes: number): string {

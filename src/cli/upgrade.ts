@@ -6,11 +6,20 @@ export interface UpgradeOptions {
   readonly suffix?: boolean;
   readonly suffixNumber?: number;
   readonly remoteInterface?: string;
+  readonly recoverTries?: number;
+  readonly recreateTries?: number;
+  readonly persist?: boolean;
 }
 
 export async function upgrade(peer: string, options: UpgradeOptions): Promise<void> {
   const { suffixNumber, remoteInterface } = options;
-  const settings = { interface: options.interface, suffix: options.suffix };
+  const settings = {
+    interface: options.interface,
+    suffix: options.suffix,
+    'recover-tries': options.recoverTries,
+    'recreate-tries': options.recreateTries,
+    persist: options.persist,
+  };
   const { id, result } = await ask({ command: 'upgrade', peer, settings, suffixNumber, remoteInterface });
   const { tunnel } = result;
   const news = result.changed ? `Success! ${tunnel.interface} is up` : `${tunnel.interface} is already up`;

@@ -88,3 +88,42 @@ export function coalesce<T>(task: () => Promise<T>): () => Promise<T> {
     return next;
   };
 }
+
+/** A sleep that news can cut short. A ring with nobody asleep cuts the next sleep short instead. */
+export interface Alarm {
+  sleep(ms: number, signal: AbortSignal): Promise<void>;
+  ring(): void;
+}
+
+export function createAlarm(): Alarm {
+  let ring: () => void;
+  const arm = (): Promise<void> =>
+    new Promise((resolve) => {
+      ring = resolve;
+    });
+  let rung = arm();
+  return {
+    async sleep(ms, signal) {
+      await abortable(within(ms, rung), signal).finally(() => {
+        ring();
+        rung = arm();
+      });
+    },
+    ring: () => ring(),
+  };
+}
+
+/** The pause after that many failures. Jitter keeps two hosts, or a hundred, from retrying in step. */
+export function backOff(failures: number, firstMs: number, longestMs: number): number {
+  return Math.min(firstMs * 2 ** failures, longestMs) * (0.5 + Math.random() / 2);
+}
+
+/** A controller that also aborts with its parent. Abort it when done, so that the parent lets go of it. */
+export function childOf(parent: AbortSignal): AbortController {
+  const child = new AbortController();
+  onAbort(
+    child.signal,
+    onAbort(parent, () => child.abort(parent.reason)),
+  );
+  return child;
+}

@@ -22,6 +22,7 @@ export const EXIT_STATUS = {
   'remote-interface-mismatch': 1,
   'route-taken': 1,
   'tailscale-unavailable': 1,
+  'tunnel-ended': 1,
   'unknown-peer': 1,
   'interface-exists': 2,
   'no-such-tunnel': 2,
@@ -35,6 +36,7 @@ export const EXIT_STATUS = {
   'peer-has-no-daemon': 4,
   'peer-lost': 4,
   'peer-unreachable': 4,
+  'already-recovered': 5,
   interrupted: 130,
 } as const;
 

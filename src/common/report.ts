@@ -1,3 +1,5 @@
+import { toWirescaleError } from './errors.ts';
+
 /** Where an operation says what it is doing: the log, and the terminal of whoever asked for it. */
 export interface Reporter {
   step(message: string): void;
@@ -17,6 +19,12 @@ export function reportTo(log: Log): Reporter {
   return { step: (message) => log.info(message), warn: (message) => log.warn(message) };
 }
 
+export function logFailure(log: Log, error: unknown): void {
+  const { code, message, hint, cause } = toWirescaleError(error);
+  log.error(`${message} ${hint} [${code}]`);
+  if (code === 'internal' && cause instanceof Error) log.error(cause.stack ?? '');
+}
+
 /** One request's context. Its id is in the progress lines and in both hosts' logs. */
 export interface Operation {
   readonly id: string;
@@ -30,4 +38,10 @@ export function randomHex(bytes: number): string {
 
 export function newRequestId(): string {
   return randomHex(3);
+}
+
+/** An operation that the daemon starts by itself. */
+export function ownOperation(log: Log, signal: AbortSignal): Operation {
+  const id = newRequestId();
+  return { id, report: reportTo(log.child({ request: id })), signal };
 }

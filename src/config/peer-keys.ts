@@ -27,6 +27,7 @@ export interface PeerSettings {
   readonly 'iptables-masquerade': boolean;
   readonly 'recover-tries': number;
   readonly 'recreate-tries': number;
+  readonly persist: boolean;
 }
 
 export type PeerKey = keyof PeerSettings;
@@ -55,6 +56,7 @@ export const PEER_DEFAULTS: PeerSettings = {
   'iptables-masquerade': false,
   'recover-tries': 3,
   'recreate-tries': 0,
+  persist: false,
 };
 
 export const SECRET_KEYS: readonly PeerKey[] = ['PrivateKey', 'PresharedKey'];
@@ -101,5 +103,6 @@ export function peerKeySpecs(tableNames: ReadonlyMap<string, number>): KeySpecs 
     'iptables-masquerade': single('Wirescale', values.boolean),
     'recover-tries': single('Wirescale', values.tries),
     'recreate-tries': single('Wirescale', values.tries),
+    persist: single('Wirescale', values.boolean),
   };
 }

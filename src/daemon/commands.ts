@@ -1,48 +1,73 @@
 import type { Operation } from '../common/report.ts';
-import type { Survey } from '../host/survey.ts';
-import type { Tailnet } from '../tailnet/tailnet.ts';
-import type { Devices } from '../tunnel/devices.ts';
-import { type Downs, findTunnel } from '../tunnel/downs.ts';
-import type { Registry } from '../tunnel/registry.ts';
-import { describeTunnel, type TunnelStatus } from '../tunnel/status.ts';
+import { findTunnel } from '../tunnel/downs.ts';
+import { describeEnded, describeTunnel, type TunnelStatus } from '../tunnel/status.ts';
 import type { Tunnel } from '../tunnel/tunnel.ts';
-import type { Upgrades } from '../tunnel/upgrades.ts';
-import type { Command, Request, Results } from './local-protocol.ts';
-
-interface Dependencies {
-  readonly tailnet: Tailnet;
-  readonly registry: Registry;
-  readonly devices: Devices;
-  readonly survey: Survey;
-  readonly upgrades: Upgrades;
-  readonly downs: Downs;
-}
+import type { Command, Request, RequestOf, Results } from './local-protocol.ts';
+import type { Parts } from './wiring.ts';
 
 /** Carries out one request from the CLI. */
-export async function execute(
-  dependencies: Dependencies,
-  request: Request,
-  operation: Operation,
-): Promise<Results[Command]> {
-  const { tailnet, registry, devices, survey, upgrades, downs } = dependencies;
-  const describe = async (tunnel: Tunnel): Promise<TunnelStatus> =>
-    describeTunnel(tunnel, await devices.read(tunnel).catch(() => undefined), await survey.link(tunnel.interface));
-
+export async function execute(parts: Parts, request: Request, operation: Operation): Promise<Results[Command]> {
   switch (request.command) {
-    case 'upgrade': {
-      const { tunnel, changed } = await upgrades.ask(await tailnet.resolve(request.peer), request, operation);
-      return { changed, tunnel: await describe(tunnel) };
-    }
-    case 'down': {
-      const tunnels = request.name === null ? registry.all() : [findTunnel(registry, request.name)];
-      const endings = tunnels.map((tunnel) => downs.ask(tunnel, operation));
-      await Promise.allSettled(endings);
-      await Promise.all(endings);
-      return { removed: tunnels.map((tunnel) => tunnel.interface) };
-    }
+    case 'upgrade':
+      return upgrade(parts, request, operation);
+    case 'down':
+      return down(parts, request, operation);
+    case 'recover':
+      return recover(parts, request, operation);
     case 'status':
-      return { version: 1, tunnels: await Promise.all(registry.all().map(describe)) };
+      return status(parts);
     case 'pid':
       return { pid: process.pid };
   }
+}
+
+async function upgrade(parts: Parts, request: RequestOf<'upgrade'>, operation: Operation): Promise<Results['upgrade']> {
+  const { tailnet, keeper, units } = parts;
+  const { tunnel, changed } = await keeper.upgrades.ask(await tailnet.resolve(request.peer), request, operation);
+  await units.settled(tunnel.interface);
+  return { changed, tunnel: await describe(parts, tunnel) };
+}
+
+async function down(
+  { keeper: { downs }, units }: Parts,
+  { name, suspend }: RequestOf<'down'>,
+  operation: Operation,
+): Promise<Results['down']> {
+  const targets = name === null ? downs.candidates() : [findTunnel(downs.candidates(), name)];
+  const endings = targets.map((target) =>
+    downs.ask(target, suspend, operation).finally(() => units.settled(target.interface)),
+  );
+  await Promise.allSettled(endings);
+  await Promise.all(endings);
+  return { removed: targets.map((target) => target.interface) };
+}
+
+async function recover(
+  parts: Parts,
+  { name }: RequestOf<'recover'>,
+  operation: Operation,
+): Promise<Results['recover']> {
+  const tunnel = findTunnel(parts.registry.all(), name);
+  await parts.keeper.recoveries.byHand(tunnel, operation);
+  return { tunnel: await describe(parts, tunnel) };
+}
+
+async function status(parts: Parts): Promise<Results['status']> {
+  const { registry, recipes, keeper } = parts;
+  const absent = recipes.all().filter(({ id }) => !registry.byId(id));
+  const ended = absent.map((recipe) => describeEnded(recipe, keeper.revivals.obstacleOf(recipe)));
+  return { version: 1, tunnels: await Promise.all(registry.all().map((tunnel) => describe(parts, tunnel))), ended };
+}
+
+async function describe({ devices, survey, keeper }: Parts, tunnel: Tunnel): Promise<TunnelStatus> {
+  const [device, link] = await Promise.all([
+    devices.read(tunnel).catch(() => undefined),
+    survey.link(tunnel.interface),
+  ]);
+  return describeTunnel(tunnel, {
+    device,
+    link,
+    trouble: keeper.recoveries.troubleOf(tunnel),
+    node: keeper.revocation.nodeOf(tunnel),
+  });
 }

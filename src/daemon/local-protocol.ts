@@ -2,7 +2,8 @@
 import * as z from 'zod/mini';
 import type { Explanation } from '../common/errors.ts';
 import { integerSchema, interfaceSchema } from '../common/schemas.ts';
-import type { TunnelStatus } from '../tunnel/status.ts';
+import { overridesSchema } from '../config/overrides.ts';
+import type { EndedStatus, TunnelStatus } from '../tunnel/status.ts';
 
 const name = z.string().check(z.maxLength(300));
 
@@ -10,12 +11,13 @@ export const requestSchema = z.discriminatedUnion('command', [
   z.object({
     command: z.literal('upgrade'),
     peer: name,
-    settings: z.partial(z.object({ interface: interfaceSchema, suffix: z.boolean() })),
+    settings: overridesSchema,
     suffixNumber: z.optional(integerSchema(0, 9999)),
     remoteInterface: z.optional(interfaceSchema),
   }),
   /** A null name means every tunnel. */
-  z.object({ command: z.literal('down'), name: z.nullable(name) }),
+  z.object({ command: z.literal('down'), name: z.nullable(name), suspend: z.boolean() }),
+  z.object({ command: z.literal('recover'), name }),
   z.object({ command: z.literal('status') }),
   z.object({ command: z.literal('pid') }),
 ]);
@@ -27,7 +29,12 @@ export type RequestOf<C extends Command> = Extract<Request, { command: C }>;
 export interface Results {
   readonly upgrade: { readonly changed: boolean; readonly tunnel: TunnelStatus };
   readonly down: { readonly removed: readonly string[] };
-  readonly status: { readonly version: 1; readonly tunnels: readonly TunnelStatus[] };
+  readonly recover: { readonly tunnel: TunnelStatus };
+  readonly status: {
+    readonly version: 1;
+    readonly tunnels: readonly TunnelStatus[];
+    readonly ended: readonly EndedStatus[];
+  };
   readonly pid: { readonly pid: number };
 }
 

@@ -4,11 +4,10 @@ import { createServer } from 'node:http';
 import { type WebSocket, WebSocketServer } from 'ws';
 import { onAbort } from '../common/async.ts';
 import { toWirescaleError, WirescaleError } from '../common/errors.ts';
-import { type Log, newRequestId, type Operation, type Reporter } from '../common/report.ts';
+import { type Log, logFailure, newRequestId, type Operation, type Reporter } from '../common/report.ts';
 import { parseJson } from '../common/schemas.ts';
+import type { Tasks } from '../common/tasks.ts';
 import { type Command, type Reply, type Request, requestSchema } from './local-protocol.ts';
-import { logFailure } from './logger.ts';
-import type { Tasks } from './tasks.ts';
 
 const MAX_REQUEST_BYTES = 4096;
 const MAX_CONNECTIONS = 256;

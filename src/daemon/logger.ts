@@ -1,6 +1,5 @@
 import { writeSync } from 'node:fs';
 import { pino } from 'pino';
-import { toWirescaleError } from '../common/errors.ts';
 import type { Log } from '../common/report.ts';
 import { printable } from '../common/text.ts';
 
@@ -31,10 +30,4 @@ export function formatEntry({ level, time, request, msg }: Entry, toJournal: boo
   // The journal adds the time itself.
   const prefix = toJournal ? `<${SYSLOG_PRIORITY[level]}>` : `${new Date(time).toISOString()} ${level.padEnd(5)} `;
   return `${prefix}${request ? `${request} - ` : ''}${printable(msg, 2000)}\n`;
-}
-
-export function logFailure(log: Log, error: unknown): void {
-  const { code, message, hint, cause } = toWirescaleError(error);
-  log.error(`${message} ${hint} [${code}]`);
-  if (code === 'internal' && cause instanceof Error) log.error(cause.stack ?? '');
 }

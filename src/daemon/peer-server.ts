@@ -13,7 +13,7 @@ import {
   OPENING_TIMEOUT_MS,
   SUBPROTOCOL,
 } from '../protocol/limits.ts';
-import { type Wire, wireOver } from '../protocol/wire.ts';
+import { PURPOSES, type Purpose, type Wire, wireOver } from '../protocol/wire.ts';
 import { CONTROL_PORT } from '../routing/numbers.ts';
 import type { Pair } from '../tailnet/identity.ts';
 import type { Tailnet } from '../tailnet/tailnet.ts';
@@ -23,12 +23,12 @@ const REBIND_MS = 500;
 
 export interface PeerServer {
   /** Listens on exactly these addresses, and keeps trying any that tailscaled has not set up yet. */
-  listenOn(addresses: readonly string[]): Promise<void>;
+  listenAs(self: { readonly addresses: readonly string[] }): Promise<void>;
 }
 
 interface Dependencies {
   readonly tailnet: Pick<Tailnet, 'identify'>;
-  readonly onCall: (wire: Wire, pair: Pair) => void;
+  readonly onCall: (wire: Wire, pair: Pair, purpose: Purpose) => void;
   readonly log: Log;
 }
 
@@ -70,13 +70,14 @@ export function createPeerServer({ tailnet, onCall, log }: Dependencies): PeerSe
   async function admit(request: IncomingMessage, stream: Duplex, head: Buffer): Promise<void> {
     const address = parseAddress(request.socket.remoteAddress ?? '') ?? '';
     const offered = request.headers['sec-websocket-protocol']?.split(/\s*,\s*/) ?? [];
-    if (!offered.includes(SUBPROTOCOL))
+    const purpose = PURPOSES.find((name) => request.url === `/${name}`);
+    if (!offered.includes(SUBPROTOCOL) || !purpose)
       return refuse(stream, address, 426, 'it speaks another version of the protocol');
     try {
       const pair = await tailnet.identify(address);
       sockets.handleUpgrade(request, stream, head, (socket) => {
         clearTimeout(connections.get(stream)?.opening);
-        onCall(wireOver(socket), pair);
+        onCall(wireOver(socket, purpose), pair, purpose);
       });
     } catch (error) {
       refuse(stream, address, 403, messageOf(error));
@@ -98,7 +99,7 @@ export function createPeerServer({ tailnet, onCall, log }: Dependencies): PeerSe
   }
 
   return {
-    async listenOn(addresses) {
+    async listenAs({ addresses }) {
       for (const [address, server] of servers) {
         if (addresses.includes(address)) continue;
         servers.delete(address);

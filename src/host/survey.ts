@@ -1,7 +1,8 @@
 import { readFile } from 'node:fs/promises';
-import { addressOf } from '../common/address.ts';
+import { addressOf, isUnicast, lengthOf } from '../common/address.ts';
 import type { Route } from '../routing/model.ts';
-import { LINK_GROUP, ROUTE_PROTOCOL } from '../routing/numbers.ts';
+import { LINK_GROUP, ROUTE_PROTOCOL, TABLE } from '../routing/numbers.ts';
+import { type LinkCounters, readLinkCounters } from './counters.ts';
 import { listAddresses } from './netlink/addresses.ts';
 import { findLink, type Link, listLinks } from './netlink/links.ts';
 import { listRoutes, routeTaken, type UdpFlow } from './netlink/routes.ts';
@@ -14,6 +15,9 @@ export interface Survey {
   foreignRoutes(): Promise<Route[]>;
   localAddresses(): Promise<LocalAddress[]>;
   pathMtu(flow: UdpFlow): Promise<number>;
+  counters(links: ReadonlySet<string>): Map<string, LinkCounters>;
+  /** Text that changes when the host's place in the network does: its addresses and default routes. */
+  whereabouts(): Promise<string>;
 }
 
 export interface LocalAddress {
@@ -28,6 +32,16 @@ const ETHERNET_MTU = 1500;
 export function createSurvey(route: Netlink): Survey {
   const linksByIndex = async (): Promise<Map<number, Link>> =>
     new Map((await listLinks(route)).map((link) => [link.index, link]));
+
+  async function localAddresses(): Promise<LocalAddress[]> {
+    const [links, addresses] = await Promise.all([linksByIndex(), listAddresses(route)]);
+    return addresses.map(({ address, linkIndex }) => {
+      const link = links.get(linkIndex);
+      const exposed = link?.up === true && link.group !== LINK_GROUP && !TUNNEL_KINDS.includes(link.kind);
+      return { address: addressOf(address), exposed };
+    });
+  }
+
   return {
     links: () => listLinks(route),
     link: (name) => findLink(route, name),
@@ -37,13 +51,14 @@ export function createSurvey(route: Netlink): Survey {
         .filter(({ protocol }) => protocol !== ROUTE_PROTOCOL)
         .map(({ destination, table, linkIndex }) => ({ destination, table, device: links.get(linkIndex)?.name ?? '' }));
     },
-    async localAddresses() {
-      const [links, addresses] = await Promise.all([linksByIndex(), listAddresses(route)]);
-      return addresses.map(({ address, linkIndex }) => {
-        const link = links.get(linkIndex);
-        const exposed = link?.up === true && link.group !== LINK_GROUP && !TUNNEL_KINDS.includes(link.kind);
-        return { address: addressOf(address), exposed };
-      });
+    localAddresses,
+    counters: readLinkCounters,
+    async whereabouts() {
+      const [addresses, routes] = await Promise.all([localAddresses(), listRoutes(route)]);
+      return JSON.stringify([
+        addresses.filter(({ address, exposed }) => exposed && isUnicast(address)),
+        routes.filter(({ table, destination }) => table === TABLE.main && lengthOf(destination) === 0),
+      ]);
     },
     async pathMtu(flow) {
       const { linkIndex, mtu } = await routeTaken(route, flow);

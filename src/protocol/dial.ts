@@ -9,10 +9,10 @@ import { CONTROL_PORT } from '../routing/numbers.ts';
 import type { Pair } from '../tailnet/identity.ts';
 import type { LocalApi } from '../tailnet/local-api.ts';
 import { MAX_FRAME_BYTES, SUBPROTOCOL } from './limits.ts';
-import { type Wire, wireOver } from './wire.ts';
+import { type Purpose, type Wire, wireOver } from './wire.ts';
 
 /** Calls a peer's daemon. A failure says which of the usual causes it is. */
-export type Dial = (pair: Pair, signal: AbortSignal, timeoutMs?: number) => Promise<Wire>;
+export type Dial = (pair: Pair, purpose: Purpose, signal: AbortSignal) => Promise<Wire>;
 
 /** TCP tries at 0, 1, 3 and 7 s, and a cold tailnet path can lose the first few. */
 const DIAL_TIMEOUT_MS = 8000;
@@ -24,12 +24,13 @@ const SOURCE_PORTS = { min: 665, max: 1023 } as const;
 const PORT_TRIES = 50;
 
 export function createDialer(api: Pick<LocalApi, 'ping'>): Dial {
-  return async (pair, signal, timeoutMs = pair.peer.online ? DIAL_TIMEOUT_MS : OFFLINE_TIMEOUT_MS) => {
+  return async (pair, purpose, signal) => {
+    const timeoutMs = pair.peer.online ? DIAL_TIMEOUT_MS : OFFLINE_TIMEOUT_MS;
     const { from, to } = chooseAddresses(pair);
     for (let tries = 1; ; tries++) {
-      const socket = call(from, to);
+      const socket = call(from, to, purpose);
       const opened = new Promise<Wire>((resolve, reject) => {
-        socket.once('open', () => resolve(wireOver(socket))).on('error', reject);
+        socket.once('open', () => resolve(wireOver(socket, purpose))).on('error', reject);
       });
       try {
         const wire = await abortable(within(timeoutMs, opened), signal);
@@ -53,9 +54,9 @@ function chooseAddresses(pair: Pair): { from: string; to: string } {
   throw unreachable(pair);
 }
 
-function call(localAddress: string, host: string): WebSocket {
+function call(localAddress: string, host: string, purpose: Purpose): WebSocket {
   const localPort = randomInt(SOURCE_PORTS.min, SOURCE_PORTS.max + 1);
-  return new WebSocket(`ws://${formatEndpoint({ address: host, port: CONTROL_PORT })}/`, SUBPROTOCOL, {
+  return new WebSocket(`ws://${formatEndpoint({ address: host, port: CONTROL_PORT })}/${purpose}`, SUBPROTOCOL, {
     maxPayload: MAX_FRAME_BYTES,
     perMessageDeflate: false,
     createConnection: () => connect({ host, port: CONTROL_PORT, localAddress, localPort }),
@@ -90,7 +91,7 @@ function blocked({ self, peer }: Pair): WirescaleError {
   );
 }
 
-function unreachable({ peer }: Pair, errno?: string): WirescaleError {
+export function unreachable({ peer }: Pair, errno?: string): WirescaleError {
   const message = peer.online
     ? `Cannot reach ${peer.name} over the tailnet${errno ? ` (${errno})` : ''}.`
     : `${peer.name} is offline.`;

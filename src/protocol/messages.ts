@@ -26,6 +26,9 @@ const terms = z.object({
   publicKey: keySchema,
   /** Shows which PresharedKey its file holds without telling it; null if it holds none. */
   pskProof: z.nullable(keySchema),
+  /** Seconds between its heartbeats while the tunnel is idle; 0 if it sends none. */
+  keepalive: integerSchema(0, 65535),
+  persist: z.boolean(),
 });
 
 export const messageSchema = z.discriminatedUnion('type', [
@@ -33,6 +36,7 @@ export const messageSchema = z.discriminatedUnion('type', [
     type: z.literal('offer'),
     request: requestIdSchema,
     kind: z.literal('configured'),
+    /** A tunnel that is made again keeps its id. */
     tunnel: tunnelIdSchema,
     secret: keySchema,
     terms,
@@ -57,7 +61,20 @@ export const messageSchema = z.discriminatedUnion('type', [
   z.object({ type: z.literal('done') }),
   z.object({ type: z.literal('commit') }),
 
-  z.object({ type: z.literal('down'), request: requestIdSchema, tunnel: tunnelIdSchema }),
+  z.object({
+    type: z.literal('recover'),
+    request: requestIdSchema,
+    tunnel: tunnelIdSchema,
+    nonce: keySchema,
+    /** Look for a new path even if the present one works. */
+    force: z.boolean(),
+  }),
+  z.object({ type: z.literal('challenge'), nonce: keySchema, proof: keySchema }),
+  z.object({ type: z.literal('proof'), proof: keySchema }),
+  z.object({ type: z.literal('heard'), heard: z.boolean() }),
+
+  /** Unless it is final, the tunnel may be made again. */
+  z.object({ type: z.literal('down'), request: requestIdSchema, tunnel: tunnelIdSchema, final: z.boolean() }),
   z.object({ type: z.literal('gone') }),
 
   z.object({ type: z.literal('error'), code: z.string(), message: z.string(), hint: z.string() }),

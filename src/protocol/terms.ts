@@ -17,6 +17,8 @@ export function termsOf({ interface: name, privateKey, settings }: OwnEnd, secre
     addresses: settings.Address.map(addressOf),
     publicKey: publicKeyOf(privateKey),
     pskProof: pskProof(settings, secret),
+    keepalive: settings.PersistentKeepalive,
+    persist: settings.persist,
   };
 }
 

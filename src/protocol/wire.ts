@@ -12,14 +12,13 @@ const PING_EVERY_MS = 4000;
 const PINGS_TO_MISS = 3;
 const LINGER_MS = 2000;
 
-/** Pings tell a peer that has vanished from one that is busy with a slow hook. */
-export function wireOver(socket: WebSocket): Wire {
-  let missed = 0;
-  const pinger = setInterval(() => (++missed > PINGS_TO_MISS ? socket.terminate() : socket.ping()), PING_EVERY_MS);
-  socket.on('pong', () => {
-    missed = 0;
-  });
-  socket.on('close', () => clearInterval(pinger));
+/** Why a daemon calls, which is also the path of the URL. docs/protocol.md explains them. */
+export const PURPOSES = ['talk', 'line', 'callback'] as const;
+export type Purpose = (typeof PURPOSES)[number];
+
+export function wireOver(socket: WebSocket, purpose: Purpose): Wire {
+  // A standing line stays silent, so that Tailscale can let its own path go idle.
+  if (purpose !== 'line') pingUntilClosed(socket);
   // A close event follows every error.
   socket.on('error', () => undefined);
   // Frames can come in the same packet as the HTTP reply, before anyone listens.
@@ -37,4 +36,14 @@ export function wireOver(socket: WebSocket): Wire {
       socket.resume();
     },
   };
+}
+
+/** Pings tell a peer that has vanished from one that is busy with a slow hook. */
+function pingUntilClosed(socket: WebSocket): void {
+  let missed = 0;
+  const pinger = setInterval(() => (++missed > PINGS_TO_MISS ? socket.terminate() : socket.ping()), PING_EVERY_MS);
+  socket.on('pong', () => {
+    missed = 0;
+  });
+  socket.on('close', () => clearInterval(pinger));
 }

@@ -5,7 +5,13 @@ import { type Peer, usableSelf } from './identity.ts';
 import type { LocalApi } from './local-api.ts';
 
 const RECONNECT_MS = 500;
-const SETTLE_MS = 100;
+const SETTLE_MS = 500;
+
+interface Listeners {
+  readonly onUsable: (self: Peer) => Promise<void>;
+  /** Anything may have changed, and tailscaled may be in any state. */
+  readonly onNews: () => void;
+}
 
 /**
  * Reports our own node whenever it may have changed, through any number of tailscaled's restarts.
@@ -13,7 +19,7 @@ const SETTLE_MS = 100;
  */
 export async function followTailscaled(
   api: LocalApi,
-  onUsable: (self: Peer) => Promise<void>,
+  { onUsable, onNews }: Listeners,
   log: Log,
   signal: AbortSignal,
 ): Promise<void> {
@@ -30,6 +36,7 @@ export async function followTailscaled(
       if (message !== lastComplaint) log.warn(`${message} Waiting for that to change.`);
       lastComplaint = message;
     }
+    onNews();
   });
   // A busy tailnet sends news in bursts.
   const refreshSoon = coalesce(() => refresh().then(() => sleep(SETTLE_MS)));

@@ -1,28 +1,49 @@
 import { type Log, reportTo } from '../common/report.ts';
-import type { Reconcile } from '../host/reconciler.ts';
+import type { Tasks } from '../common/tasks.ts';
 import type { Devices } from './devices.ts';
+import { type Endings, vanished } from './endings.ts';
 import type { Lifecycle } from './lifecycle.ts';
+import type { Recipes } from './recipes.ts';
 import type { Registry } from './registry.ts';
+import { isEstablished } from './tunnel.ts';
 
 interface Dependencies {
   readonly registry: Registry;
+  readonly recipes: Recipes;
   readonly devices: Devices;
   readonly lifecycle: Lifecycle;
-  readonly reconcile: Reconcile;
+  readonly endings: Endings;
+  readonly tasks: Tasks;
   readonly log: Log;
 }
 
-/** Takes over the working tunnels that an earlier daemon left, and begins to clear away whatever else it left. */
-export async function adoptTunnels({ registry, devices, lifecycle, reconcile, log }: Dependencies): Promise<void> {
+/**
+ * Takes over the working tunnels that an earlier daemon left, and begins to clear away whatever else it left.
+ * Removals are not waited for: a slow Down hook must not keep the daemon from starting.
+ */
+export async function adoptTunnels({
+  registry,
+  recipes,
+  devices,
+  lifecycle,
+  endings,
+  tasks,
+  log,
+}: Dependencies): Promise<void> {
+  const report = reportTo(log);
   for (const tunnel of registry.all()) {
-    const isWhole = tunnel.stage === 'up' && tunnel.confirmed && (await devices.read(tunnel).catch(() => undefined));
-    log.info(
-      isWhole
-        ? `Adopted ${tunnel.interface}, the tunnel to ${tunnel.peer.name}`
-        : `Clearing what is left of ${tunnel.interface}`,
-    );
-    // Not awaited: a slow Down hook must not keep the daemon from starting.
-    if (!isWhole) void lifecycle.remove(tunnel, reportTo(log));
+    const device = await devices.read(tunnel).catch(() => undefined);
+    if (!isEstablished(tunnel) || recipes.get(tunnel.id)?.ending?.final) {
+      log.info(`Clearing what is left of ${tunnel.interface}`);
+      tasks.run(() => lifecycle.remove(tunnel, report));
+    } else if (!device) {
+      tasks.run(() => endings.end(tunnel, vanished(tunnel), report));
+    } else {
+      log.info(`Adopted ${tunnel.interface}, the tunnel to ${tunnel.peer.name}`);
+      // The last daemon may have died in the middle of a recovery. If this fails, the next one finds a port.
+      if (device.listenPort !== tunnel.path.port)
+        await devices.listenOn(tunnel, tunnel.path.port).catch(() => undefined);
+      tasks.run(() => recipes.noteUp(tunnel));
+    }
   }
-  for (const { error } of await reconcile()) log.error(error.message);
 }

@@ -1,11 +1,13 @@
 import { familyOf } from '../common/address.ts';
 import { errnoOf, hostFailure, WirescaleError } from '../common/errors.ts';
 import { IPV6_MIN_MTU } from '../config/peer-file.ts';
+import type { LinkCounters } from '../host/counters.ts';
 import type { Survey } from '../host/survey.ts';
 import type { WireGuard } from '../host/wireguard/backends.ts';
 import type { Backend, DeviceChange, DeviceState } from '../host/wireguard/device.ts';
 import type { Path } from '../traversal/punch.ts';
 import { portInUse } from '../traversal/udp.ts';
+import { HEARTBEAT_BYTES, type Sample } from './pulse.ts';
 import { outerMarkOf, type Tunnel } from './tunnel.ts';
 
 /** Room for an outer IPv6 header, UDP and WireGuard's own, whichever family the path has now. */
@@ -15,13 +17,17 @@ const MAX_MTU = 65535 - OVERHEAD_BYTES;
 /** A tunnel's WireGuard device, whichever backend it has. */
 export interface Devices {
   create(tunnel: Tunnel): Promise<void>;
-  start(tunnel: Tunnel): Promise<void>;
-  /** Takes the path's port from its socket and aims at its endpoint. Sessions carry on. */
+  setKeys(tunnel: Tunnel): Promise<void>;
+  /** Brings the link up, takes the path's port from its socket and aims at its endpoint. Sessions carry on. */
   moveTo(tunnel: Tunnel, path: Path): Promise<void>;
+  /** Port 0 is any free one. */
+  listenOn(tunnel: Tunnel, port: number): Promise<void>;
   admitTraffic(tunnel: Tunnel): Promise<void>;
   /** Sends one 32-byte keepalive now or, if there is no session, a handshake. */
   nudge(tunnel: Tunnel): Promise<void>;
   read(tunnel: Tunnel): Promise<DeviceState | undefined>;
+  /** A tunnel whose device is gone maps to undefined; one that cannot be read just now is left out. */
+  sample(tunnels: readonly Tunnel[]): Promise<Map<Tunnel, Sample | undefined>>;
   remove(tunnel: Tunnel): Promise<void>;
 }
 
@@ -39,6 +45,10 @@ export function createDevices(wireguard: WireGuard, survey: Survey): Devices {
     return using(tunnel, 'configure', (backend) => backend.change(tunnel.interface, { peer }));
   }
 
+  function read(tunnel: Tunnel): Promise<DeviceState | undefined> {
+    return using(tunnel, 'read', (backend) => backend.read(tunnel.interface));
+  }
+
   async function mtuFor(tunnel: Tunnel): Promise<number> {
     const { settings, path } = tunnel;
     if (settings.MTU) return settings.MTU;
@@ -50,10 +60,9 @@ export function createDevices(wireguard: WireGuard, survey: Survey): Devices {
 
   return {
     create: (tunnel) => using(tunnel, 'create', (backend) => backend.create(tunnel.interface)),
-    start: (tunnel) =>
-      using(tunnel, 'start', async (backend) => {
+    setKeys: (tunnel) =>
+      using(tunnel, 'configure', async (backend) => {
         const { keys } = tunnel;
-        await backend.start(tunnel.interface, await mtuFor(tunnel));
         await backend.change(tunnel.interface, {
           privateKey: keys.private,
           fwMark: outerMarkOf(tunnel),
@@ -62,6 +71,7 @@ export function createDevices(wireguard: WireGuard, survey: Survey): Devices {
       }),
     moveTo: (tunnel, path) =>
       using(tunnel, 'configure', async (backend) => {
+        await backend.start(tunnel.interface, await mtuFor(tunnel));
         await path.release();
         const peer = { publicKey: tunnel.keys.peerPublic, endpoint: path.endpoint };
         await backend.change(tunnel.interface, { listenPort: path.port, peer }).catch((error: unknown) => {
@@ -70,15 +80,48 @@ export function createDevices(wireguard: WireGuard, survey: Survey): Devices {
       }),
     admitTraffic: (tunnel) =>
       changePeer(tunnel, { addAllowedIps: tunnel.settings.AllowedIPs, keepalive: tunnel.settings.PersistentKeepalive }),
-    async nudge(tunnel) {
+    listenOn: (tunnel, listenPort) =>
+      using(tunnel, 'configure', (backend) => backend.change(tunnel.interface, { listenPort })),
+    nudge(tunnel) {
       // Switching the persistent keepalive on is the one way to make WireGuard send on demand.
       const usual = tunnel.settings.PersistentKeepalive;
-      for (const keepalive of usual ? [0, usual] : [1, 0]) await changePeer(tunnel, { keepalive });
+      return using(tunnel, 'configure', (backend) =>
+        backend.cycleKeepalive(tunnel.interface, tunnel.keys.peerPublic, usual ? [0, usual] : [1, 0]),
+      );
     },
-    read: (tunnel) => using(tunnel, 'read', (backend) => backend.read(tunnel.interface)),
+    read,
+    async sample(tunnels) {
+      const links = survey.counters(new Set(tunnels.map((tunnel) => tunnel.interface)));
+      const samples = new Map<Tunnel, Sample | undefined>();
+      for (const tunnel of tunnels) {
+        const link = links.get(tunnel.interface);
+        if (!link || tunnel.backend === 'kernel') samples.set(tunnel, link && kernelSample(link));
+        else
+          await read(tunnel).then(
+            (device) => samples.set(tunnel, device && userspaceSample(link, device)),
+            () => undefined,
+          );
+      }
+      return samples;
+    },
     remove: (tunnel) =>
       wireguard.remove(tunnel.interface).catch((error: unknown) => {
         throw hostFailure(`remove the interface ${tunnel.interface}`, error);
       }),
   };
+}
+
+/** A kernel link counts every WireGuard message, and a heartbeat is one with nothing but its overhead. */
+function kernelSample({ rxBytes, rxPackets, txBytes, txPackets }: LinkCounters): Sample {
+  return {
+    heard: rxPackets,
+    sent: txPackets,
+    dataIn: rxBytes - rxPackets * HEARTBEAT_BYTES,
+    dataOut: txBytes - txPackets * HEARTBEAT_BYTES,
+  };
+}
+
+/** A tun link counts only what is inside the tunnel. */
+function userspaceSample(link: LinkCounters, device: DeviceState): Sample {
+  return { heard: device.rxBytes, sent: device.txBytes, dataIn: link.rxBytes, dataOut: link.txBytes };
 }

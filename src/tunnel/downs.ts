@@ -2,52 +2,78 @@ import { toWirescaleError, WirescaleError } from '../common/errors.ts';
 import type { Operation, Reporter } from '../common/report.ts';
 import { printable } from '../common/text.ts';
 import { type Channel, converse } from '../protocol/channel.ts';
-import type { Dial } from '../protocol/dial.ts';
 import type { MessageOf } from '../protocol/messages.ts';
-import type { Tailnet } from '../tailnet/tailnet.ts';
-import type { Lifecycle } from './lifecycle.ts';
+import type { Reach } from '../protocol/reach.ts';
+import type { Cause, Endings } from './endings.ts';
+import { isReturning, type Recipe, type Recipes } from './recipes.ts';
 import type { Registry } from './registry.ts';
 import type { Tunnel } from './tunnel.ts';
 import type { Upgrades } from './upgrades.ts';
 
 /** Our own end waits no longer than this for a peer that does not pick up. */
-const DIAL_TIMEOUT_MS = 2500;
+const REACH_TIMEOUT_MS = 2500;
+
+const BY_HAND = 'it was taken down here';
 
 /** Both sides of taking a tunnel down. */
 export interface Downs {
-  ask(tunnel: Tunnel, operation: Operation): Promise<void>;
+  /** Those that are up, and those that would come back. */
+  candidates(): (Tunnel | Recipe)[];
+  /** Suspending is for a host that is shutting down: the tunnel may be made again. */
+  ask(target: Tunnel | Recipe, suspend: boolean, operation: Operation): Promise<void>;
+  /** Throws unless the peer has removed its end. */
+  tell(target: Tunnel | Recipe, final: boolean, operation: Operation): Promise<void>;
   answer(channel: Channel, message: MessageOf<'down'>, report: Reporter): Promise<void>;
 }
 
 interface Dependencies {
   readonly registry: Registry;
-  readonly lifecycle: Lifecycle;
+  readonly recipes: Recipes;
+  readonly endings: Endings;
   readonly upgrades: Pick<Upgrades, 'settled'>;
-  readonly tailnet: Pick<Tailnet, 'find'>;
-  readonly dial: Dial;
+  readonly reach: Reach;
 }
 
-export function createDowns({ registry, lifecycle, upgrades, tailnet, dial }: Dependencies): Downs {
-  async function tellPeer(tunnel: Tunnel, { id, report, signal }: Operation): Promise<void> {
-    const { name } = tunnel.peer;
-    try {
-      const pair = await tailnet.find(tunnel.peer.id);
-      if (!pair) return report.warn(`${name} has left the tailnet, so it was not told.`);
-      await converse(await dial(pair, signal, DIAL_TIMEOUT_MS), pair, signal, (channel) => {
-        channel.send({ type: 'down', request: id, tunnel: tunnel.id });
-        return channel.expect('gone');
-      });
-      report.step(`${name} has removed its end`);
-    } catch (error) {
-      report.warn(`${toWirescaleError(error).message} Run "wirescale down ${tunnel.remoteInterface}" on ${name} too.`);
+export function createDowns({ registry, recipes, endings, upgrades, reach }: Dependencies): Downs {
+  async function tell(target: Tunnel | Recipe, final: boolean, { id, report, signal }: Operation): Promise<void> {
+    const { wire, pair } = await reach.connect(target.peer, REACH_TIMEOUT_MS, signal);
+    await converse(wire, pair, signal, (channel) => {
+      channel.send({ type: 'down', request: id, tunnel: target.id, final });
+      return channel.expect('gone');
+    });
+    if (final) await endings.record(target, { fate: 'agreed', reason: BY_HAND }, report);
+    report.step(`${target.peer.name} has removed its end`);
+  }
+
+  /** A final word goes on record at once, which stops any attempt that is under way to make the tunnel again. */
+  async function settle(target: Tunnel | Recipe, cause: Cause, report: Reporter): Promise<Tunnel | undefined> {
+    if (registry.byId(target.id)?.confirmed !== true) {
+      if (cause.fate === 'final' || cause.fate === 'agreed') await endings.record(target, cause, report);
+      await upgrades.settled(target.peer.id);
     }
+    return registry.byId(target.id);
   }
 
   return {
-    async ask(tunnel, operation) {
-      if (tunnel.stage === 'starting') await upgrades.settled(tunnel.peer.id);
+    tell,
+    candidates: () => [
+      ...registry.all(),
+      ...recipes.all().filter((recipe) => isReturning(recipe) && !registry.byId(recipe.id)),
+    ],
+
+    async ask(target, suspend, operation) {
+      const { report } = operation;
+      const cause: Cause = suspend
+        ? { fate: 'suspended', reason: 'this host shut down' }
+        : { fate: 'final', reason: BY_HAND };
+      const tellPeer = (): Promise<void> =>
+        tell(target, !suspend, operation).catch((error: unknown) =>
+          report.warn(`${toWirescaleError(error).message} Its end goes when it next hears from this host.`),
+        );
+      const tunnel = await settle(target, cause, report);
+      if (!tunnel) return tellPeer();
       // The peer's PreDown hooks, like ours, get to run while the tunnel still works.
-      const [failure] = await lifecycle.remove(tunnel, operation.report, () => tellPeer(tunnel, operation));
+      const [failure] = await endings.end(tunnel, cause, report, tellPeer);
       if (!failure) return;
       throw new WirescaleError(failure.code, `${tunnel.interface} is down, but not cleanly: ${failure.message}`, {
         hint: 'Check by hand what that step should have undone.',
@@ -55,11 +81,16 @@ export function createDowns({ registry, lifecycle, upgrades, tailnet, dial }: De
     },
 
     async answer(channel, message, report) {
-      const tunnel = registry.withPeer(channel.pair.peer.id).find(({ id }) => id === message.tunnel);
-      // If ours is closing already, it may be waiting for the peer's "gone" in turn.
-      if (tunnel && tunnel.stage !== 'closing') {
-        await lifecycle.remove(tunnel, report);
-        report.step(`${tunnel.interface} is down`);
+      const { peer } = channel.pair;
+      const target = registry.byId(message.tunnel) ?? recipes.get(message.tunnel);
+      if (target?.peer.id === peer.id) {
+        const cause: Cause = message.final
+          ? { fate: 'agreed', reason: `${peer.name} took it down` }
+          : { fate: 'lost', reason: `${peer.name} shut down` };
+        const tunnel = await settle(target, cause, report);
+        // If ours is closing already, it may be waiting for the peer's "gone" in turn.
+        if (tunnel && tunnel.stage !== 'closing') await endings.end(tunnel, cause, report);
+        else if (message.final) await endings.record(target, cause, report);
       }
       channel.send({ type: 'gone' });
     },
@@ -67,8 +98,7 @@ export function createDowns({ registry, lifecycle, upgrades, tailnet, dial }: De
 }
 
 /** Finds a tunnel by its interface or, failing that, by its peer's name if that leaves no doubt. */
-export function findTunnel(registry: Registry, name: string): Tunnel {
-  const tunnels = registry.all();
+export function findTunnel<T extends Tunnel | Recipe>(tunnels: readonly T[], name: string): T {
   const ofPeer = tunnels.filter(({ peer }) => peer.name === name.toLowerCase());
   const found = tunnels.find((tunnel) => tunnel.interface === name) ?? (ofPeer.length === 1 ? ofPeer[0] : undefined);
   if (found) return found;

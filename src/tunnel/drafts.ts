@@ -1,6 +1,7 @@
 import { WirescaleError } from '../common/errors.ts';
 import { type Key, randomPrivateKey } from '../common/keys.ts';
 import { interfaceNameFor } from '../config/interface-name.ts';
+import type { Overrides } from '../config/overrides.ts';
 import type { PeerSettings } from '../config/peer-keys.ts';
 import { chooseDnsTool, type DnsTool } from '../host/dns.ts';
 import type { Survey } from '../host/survey.ts';
@@ -15,6 +16,8 @@ import { routingOf } from './tunnel.ts';
 /** Our end of a tunnel that does not exist yet, checked against the host. */
 export interface Draft {
   readonly interface: string;
+  readonly suffix: number;
+  readonly overrides: Overrides;
   readonly settings: PeerSettings;
   readonly privateKey: Key;
   readonly backend: BackendName;
@@ -25,7 +28,10 @@ export interface Wish {
   readonly pair: Pair;
   /** The settings, from every source, when `%s` is that number. */
   readonly settingsFor: (suffix: number) => PeerSettings;
+  readonly overrides: Overrides;
   readonly suffixNumber?: number;
+  /** The names of a tunnel that is being made again. */
+  readonly former?: { readonly interface: string; readonly suffix: number };
 }
 
 /** Checks that the host can have the tunnel, and keeps its name and routes from other requests during `use`. */
@@ -62,6 +68,8 @@ export function createDrafts({ survey, wireguard, registry }: Dependencies): Wit
     const settings = wish.settingsFor(suffix);
     const draft = {
       interface: name,
+      suffix,
+      overrides: wish.overrides,
       settings,
       privateKey: settings.PrivateKey ?? randomPrivateKey(),
       backend: backend.name,
@@ -79,9 +87,10 @@ export function createDrafts({ survey, wireguard, registry }: Dependencies): Wit
 }
 
 export function chooseName(wish: Wish, taken: ReadonlySet<string>): { name: string; suffix: number } {
-  const name = preferredName(wish);
-  if (!taken.has(name)) return { name, suffix: wish.suffixNumber ?? 0 };
-  if (!wish.settingsFor(0).suffix || wish.suffixNumber !== undefined) {
+  const name = wish.former?.interface ?? preferredName(wish);
+  const fixedSuffix = wish.former?.suffix ?? wish.suffixNumber;
+  if (!taken.has(name)) return { name, suffix: fixedSuffix ?? 0 };
+  if (!wish.settingsFor(0).suffix || fixedSuffix !== undefined) {
     const { self, peer } = wish.pair;
     throw new WirescaleError('interface-exists', `${self.name} already has an interface named ${name}.`, {
       hint: `Set "interface = NAME" or "suffix = true" under [Wirescale] in ${self.name}'s file for ${peer.name}.`,

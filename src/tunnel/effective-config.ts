@@ -13,8 +13,15 @@ export function hookCommands(tunnel: Tunnel, stage: HookStage): string[] {
 
 const pathOf = (tunnel: Tunnel): string => `${RUN_DIR}/${tunnel.interface}.conf`;
 
-/** The tunnel in wg-quick's format, for people and their scripts. We never read it back. */
-export async function writeEffectiveConfig(tunnel: Tunnel, mtu: number | undefined): Promise<void> {
+/** Each tunnel in wg-quick's format, for people and their scripts. We never read it back. */
+export interface EffectiveConfigs {
+  write(tunnel: Tunnel, mtu: number | undefined): Promise<void>;
+  remove(tunnel: Tunnel): Promise<void>;
+}
+
+export const effectiveConfigs: EffectiveConfigs = { write, remove: (tunnel) => rm(pathOf(tunnel), { force: true }) };
+
+async function write(tunnel: Tunnel, mtu: number | undefined): Promise<void> {
   const { settings, keys, path } = tunnel;
   const hooks = (stage: HookStage): string[] => hookCommands(tunnel, stage).map((command) => `${stage} = ${command}`);
   const lines = [
@@ -39,8 +46,4 @@ export async function writeEffectiveConfig(tunnel: Tunnel, mtu: number | undefin
   await writePrivateFile(pathOf(tunnel), `${lines.join('\n')}\n`).catch((error: unknown) => {
     throw hostFailure(`write ${pathOf(tunnel)}`, error);
   });
-}
-
-export function removeEffectiveConfig(tunnel: Tunnel): Promise<void> {
-  return rm(pathOf(tunnel), { force: true });
 }

@@ -12,12 +12,12 @@ import type { Peer } from '../tailnet/identity.ts';
 import type { Pins } from '../tailnet/pins.ts';
 import type { Network, Path } from '../traversal/punch.ts';
 import type { Devices } from './devices.ts';
-import { type HookStage, hookCommands, removeEffectiveConfig, writeEffectiveConfig } from './effective-config.ts';
+import { type EffectiveConfigs, type HookStage, hookCommands } from './effective-config.ts';
 import type { Registry } from './registry.ts';
 import { routingOf, type Tunnel } from './tunnel.ts';
 
 /** WireGuard repeats a lost handshake after 5 s; this allows it three tries. */
-const HANDSHAKE_TIMEOUT_MS = 12_000;
+export const HANDSHAKE_TIMEOUT_MS = 12_000;
 
 /** The steps that make a tunnel on this host, in order, and the one that undoes any number of them. */
 export interface Lifecycle {
@@ -27,6 +27,8 @@ export interface Lifecycle {
   postUp(tunnel: Tunnel, report: Reporter, signal: AbortSignal): Promise<void>;
   complete(tunnel: Tunnel, peer: Peer): Promise<void>;
   confirm(tunnel: Tunnel): Promise<void>;
+  /** Puts a live tunnel on another path. */
+  move(tunnel: Tunnel, path: Path): Promise<void>;
   /**
    * Never stops half-way: it warns of each step that fails, and gives those failures at the end.
    * `lastUse` runs after the PreDown hooks, while the tunnel still works. A second call joins the first.
@@ -41,6 +43,7 @@ interface Dependencies {
   readonly survey: Survey;
   readonly network: Pick<Network, 'stunServers'>;
   readonly pins: Pins;
+  readonly configs: EffectiveConfigs;
   readonly runHook: RunHook;
 }
 
@@ -51,6 +54,7 @@ export function createLifecycle({
   survey,
   network,
   pins,
+  configs,
   runHook,
 }: Dependencies): Lifecycle {
   const removals = new WeakMap<Tunnel, Promise<WirescaleError[]>>();
@@ -79,7 +83,7 @@ export function createLifecycle({
       async () => dnsTool && routed && clearDns(dnsTool, tunnel.interface),
       () => devices.remove(tunnel),
       ...downHooks('PostDown'),
-      () => removeEffectiveConfig(tunnel),
+      () => configs.remove(tunnel),
       () => registry.drop(tunnel),
       () => applyRouting(tunnel),
     ];
@@ -103,7 +107,7 @@ export function createLifecycle({
       await registry.add(tunnel);
       await devices.create(tunnel);
       await runUpHooks(tunnel, 'PreUp', report, signal);
-      await devices.start(tunnel);
+      await devices.setKeys(tunnel);
       await devices.moveTo(tunnel, path);
       report.step(`Created ${tunnel.interface} on UDP port ${path.port} (${tunnel.backend} WireGuard)`);
     },
@@ -125,21 +129,33 @@ export function createLifecycle({
           throw hostFailure('set DNS', error);
         });
       }
-      await writeEffectiveConfig(tunnel, link?.mtu);
+      await configs.write(tunnel, link?.mtu);
     },
 
     postUp: (tunnel, report, signal) => runUpHooks(tunnel, 'PostUp', report, signal),
 
     async complete(tunnel, peer) {
       await pins.pin(peer);
-      if (tunnel.stage !== 'starting')
-        throw new WirescaleError('interrupted', `${tunnel.interface} was taken down meanwhile.`, {
-          hint: 'Try again.',
-        });
+      if (tunnel.stage !== 'starting') throw takenDown(tunnel);
       await registry.update(tunnel, { stage: 'up', confirmed: tunnel.role === 'asker', owesDownHooks: true });
     },
 
     confirm: (tunnel) => registry.update(tunnel, { confirmed: true }),
+
+    async move(tunnel, path) {
+      const { port, endpoint, kind } = path;
+      try {
+        if (tunnel.stage !== 'up') throw takenDown(tunnel);
+        // A full disk must not keep a tunnel from healing. The next daemon would just have to heal it again.
+        await registry.update(tunnel, { path: { port, endpoint, kind } }).catch(() => undefined);
+        await devices.moveTo(tunnel, path);
+      } finally {
+        await path.release();
+        await reconcile();
+      }
+      const mtu = (await survey.link(tunnel.interface))?.mtu;
+      if (tunnel.stage === 'up') await configs.write(tunnel, mtu).catch(() => undefined);
+    },
 
     remove(tunnel, report, lastUse) {
       const removal =
@@ -157,7 +173,7 @@ function hooksOf(tunnel: Tunnel, stage: HookStage): Hook[] {
   }));
 }
 
-function noHandshake({ path }: Tunnel): WirescaleError {
+export function noHandshake({ path }: Tunnel): WirescaleError {
   return new WirescaleError(
     'no-handshake',
     `Probes got through to ${formatEndpoint(path.endpoint)}, but WireGuard's handshake did not.`,
@@ -166,4 +182,8 @@ function noHandshake({ path }: Tunnel): WirescaleError {
       shareable: true,
     },
   );
+}
+
+export function takenDown(tunnel: Tunnel): WirescaleError {
+  return new WirescaleError('interrupted', `${tunnel.interface} was taken down meanwhile.`, { hint: 'Try again.' });
 }

@@ -1,10 +1,10 @@
 import { formatEndpoint } from '../common/address.ts';
 import type { Link } from '../host/netlink/links.ts';
 import type { DeviceState } from '../host/wireguard/device.ts';
+import type { Peer } from '../tailnet/identity.ts';
+import { isReturning, type Recipe } from './recipes.ts';
+import type { Trouble } from './recoveries.ts';
 import type { Tunnel } from './tunnel.ts';
-
-/** WireGuard refuses a session older than this. */
-const SESSION_LIFETIME_MS = 180_000;
 
 /** One entry of `wirescale status --json`. Fields may be added, never changed. Every user may read it. */
 export interface TunnelStatus {
@@ -12,8 +12,13 @@ export interface TunnelStatus {
   readonly peer: string;
   readonly peerId: string;
   readonly kind: Tunnel['kind'];
-  readonly state: 'starting' | 'up' | 'down' | 'closing';
+  readonly state: 'starting' | 'up' | 'recovering' | 'closing';
   readonly reason: string | null;
+  /** While recovering: since when, and the tries left, which is null for no limit. */
+  readonly since: string | null;
+  readonly triesLeft: number | null;
+  readonly persistent: boolean;
+  readonly peerKeyExpiry: string | null;
   readonly backend: Tunnel['backend'];
   readonly endpoint: string;
   readonly path: Tunnel['path']['kind'];
@@ -28,15 +33,40 @@ export interface TunnelStatus {
   readonly txBytes: number;
 }
 
-export function describeTunnel(tunnel: Tunnel, device: DeviceState | undefined, link: Link | undefined): TunnelStatus {
-  const reason = tunnel.stage === 'up' ? fault(device, link) : null;
+/** A tunnel that has ended lately, or that this host is trying to make again. */
+export interface EndedStatus {
+  readonly interface: string;
+  readonly peer: string;
+  readonly endedAt: string | null;
+  readonly reason: string;
+  readonly returning: boolean;
+  /** While returning: the tries left, which is null for no limit, and why the last attempt failed. */
+  readonly triesLeft: number | null;
+  readonly obstacle: string | null;
+}
+
+export interface Observations {
+  readonly device: DeviceState | undefined;
+  readonly link: Link | undefined;
+  readonly trouble: Trouble | undefined;
+  readonly node: Peer | undefined;
+}
+
+const timeOrNull = (unixMs: number | null | undefined): string | null =>
+  unixMs ? new Date(unixMs).toISOString() : null;
+
+export function describeTunnel(tunnel: Tunnel, { device, link, trouble, node }: Observations): TunnelStatus {
   return {
     interface: tunnel.interface,
-    peer: tunnel.peer.name,
+    peer: node?.name ?? tunnel.peer.name,
     peerId: tunnel.peer.id,
     kind: tunnel.kind,
-    state: reason ? 'down' : tunnel.stage,
-    reason,
+    state: trouble ? 'recovering' : tunnel.stage,
+    reason: trouble?.reason ?? null,
+    since: timeOrNull(trouble?.since),
+    triesLeft: trouble?.triesLeft ?? null,
+    persistent: tunnel.persistent,
+    peerKeyExpiry: timeOrNull(node?.keyExpiry),
     backend: tunnel.backend,
     endpoint: formatEndpoint(device?.endpoint ?? tunnel.path.endpoint),
     path: tunnel.path.kind,
@@ -46,13 +76,21 @@ export function describeTunnel(tunnel: Tunnel, device: DeviceState | undefined, 
     allowedIps: tunnel.settings.AllowedIPs,
     mtu: link?.mtu ?? null,
     createdAt: new Date(tunnel.createdAt).toISOString(),
-    lastHandshake: device?.lastHandshake ? new Date(device.lastHandshake).toISOString() : null,
+    lastHandshake: timeOrNull(device?.lastHandshake),
     rxBytes: device?.rxBytes ?? 0,
     txBytes: device?.txBytes ?? 0,
   };
 }
 
-function fault(device: DeviceState | undefined, link: Link | undefined): string | null {
-  if (!device || !link?.up) return 'the interface was deleted or set down';
-  return Date.now() - device.lastHandshake > SESSION_LIFETIME_MS ? 'no handshake for over 3 minutes' : null;
+export function describeEnded(recipe: Recipe, obstacle: string | undefined): EndedStatus {
+  const { ending } = recipe;
+  return {
+    interface: recipe.interface,
+    peer: recipe.peer.name,
+    endedAt: timeOrNull(ending?.at),
+    reason: ending?.reason ?? 'this host restarted',
+    returning: isReturning(recipe),
+    triesLeft: ending && ending.tries >= 0 && !(recipe.persistent && !ending.final) ? ending.tries : null,
+    obstacle: isReturning(recipe) ? (obstacle ?? null) : null,
+  };
 }

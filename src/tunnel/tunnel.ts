@@ -1,6 +1,7 @@
 import * as z from 'zod/mini';
 import type { Key } from '../common/keys.ts';
 import {
+  addressSchema,
   cidrSchema,
   endpointSchema,
   interfaceSchema,
@@ -8,6 +9,7 @@ import {
   portSchema,
   tunnelIdSchema,
 } from '../common/schemas.ts';
+import { overridesSchema } from '../config/overrides.ts';
 import type { PeerSettings } from '../config/peer-keys.ts';
 import type { Terms } from '../protocol/messages.ts';
 import { OUTER_MARK } from '../routing/numbers.ts';
@@ -44,6 +46,7 @@ const settingsSchema: z.ZodMiniType<PeerSettings> = z.object({
   'iptables-masquerade': z.boolean(),
   'recover-tries': z.int(),
   'recreate-tries': z.int(),
+  persist: z.boolean(),
 });
 
 /** All that a later daemon needs to adopt a tunnel or to undo it. This is also its saved form. */
@@ -52,8 +55,16 @@ export const tunnelSchema = z.object({
   id: tunnelIdSchema,
   kind: z.literal('configured'),
   role: z.enum(['asker', 'answerer']),
-  peer: z.object({ id: z.string(), name: z.string() }),
+  /** Under the name that root consented to, whatever it has been renamed to since. */
+  peer: z.object({ id: z.string(), name: z.string(), address: addressSchema }),
   interface: interfaceSchema,
+  /** What `%s` stands for. */
+  suffix: z.int(),
+  overrides: overridesSchema,
+  /** One of the two hosts wants it back after any outage. */
+  persistent: z.boolean(),
+  /** Seconds between the peer's heartbeats while the tunnel is idle; 0 if it sends none. */
+  peerKeepalive: z.int(),
   remoteInterface: interfaceSchema,
   /** As they were when it came up; later edits of the file do not touch it. */
   settings: settingsSchema,
@@ -88,8 +99,12 @@ export function newTunnel({ id, role, peer, draft, theirs, path, presharedKey }:
     id,
     kind: 'configured',
     role,
-    peer: { id: peer.id, name: peer.name },
+    peer: { id: peer.id, name: peer.name, address: peer.addresses[0] ?? '' },
     interface: draft.interface,
+    suffix: draft.suffix,
+    overrides: draft.overrides,
+    persistent: draft.settings.persist || theirs.persist,
+    peerKeepalive: theirs.keepalive,
     remoteInterface: theirs.interface,
     settings: draft.settings,
     keys: { private: draft.privateKey, peerPublic: theirs.publicKey, preshared: presharedKey },
@@ -110,4 +125,9 @@ export function routingOf({ interface: name, settings }: Pick<Tunnel, 'interface
 
 export function outerMarkOf({ settings }: Tunnel): number {
   return settings.FwMark ?? OUTER_MARK;
+}
+
+/** Both hosts have finished making it, and this one has not begun to remove it. */
+export function isEstablished({ stage, confirmed }: Tunnel): boolean {
+  return stage === 'up' && confirmed;
 }

@@ -1,27 +1,33 @@
 import { createLocks, sleep } from '../common/async.ts';
-import { WirescaleError } from '../common/errors.ts';
+import { toWirescaleError, WirescaleError } from '../common/errors.ts';
 import { randomKey } from '../common/keys.ts';
 import { type Operation, type Reporter, randomHex } from '../common/report.ts';
 import { type PeerFile, peerFilePath } from '../config/load-peer.ts';
+import type { Overrides } from '../config/overrides.ts';
 import { PEER_DEFAULTS, type PeerSettings } from '../config/peer-keys.ts';
-import { type Layer, resolve } from '../config/precedence.ts';
+import { resolve } from '../config/precedence.ts';
 import { type Channel, converse } from '../protocol/channel.ts';
 import type { Dial } from '../protocol/dial.ts';
-import { type Builders, establish } from '../protocol/establish.ts';
+import { type Agreement, type Builders, establish } from '../protocol/establish.ts';
 import { CONVERSATION_TIMEOUT_MS } from '../protocol/limits.ts';
 import type { MessageOf } from '../protocol/messages.ts';
+import { findPeer } from '../protocol/reach.ts';
 import { checkTerms, termsOf } from '../protocol/terms.ts';
+import type { Wire } from '../protocol/wire.ts';
 import { type Pair, type Peer, rejectExpired } from '../tailnet/identity.ts';
 import type { Pins } from '../tailnet/pins.ts';
+import type { Tailnet } from '../tailnet/tailnet.ts';
 import { type Draft, preferredName, type Wish, type WithDraft } from './drafts.ts';
+import { type Endings, notHere } from './endings.ts';
+import { isReturning, type Recipe, type Recipes } from './recipes.ts';
 import type { Registry } from './registry.ts';
-import type { Tunnel } from './tunnel.ts';
+import { isEstablished, type Tunnel } from './tunnel.ts';
 
 const AFTER_CROSSING_MS = 50;
 
 export interface UpgradeOptions {
   /** The options that override the peer file. */
-  readonly settings: Partial<PeerSettings>;
+  readonly settings: Overrides;
   readonly suffixNumber?: number;
   readonly remoteInterface?: string;
 }
@@ -34,6 +40,8 @@ export interface Upgraded {
 /** Both sides of making a tunnel. Requests take turns for one peer, and run in parallel for different ones. */
 export interface Upgrades {
   ask(pair: Pair, options: UpgradeOptions, operation: Operation): Promise<Upgraded>;
+  /** One attempt to make a tunnel again, with its names and options. It gives way to any other request. */
+  remake(recipe: Recipe, operation: Operation): Promise<void>;
   answer(channel: Channel, offer: MessageOf<'offer'>, report: Reporter): Promise<void>;
   /** Resolves when the requests so far for that peer have ended. */
   settled(nodeId: string): Promise<void>;
@@ -41,6 +49,9 @@ export interface Upgrades {
 
 interface Dependencies extends Builders {
   readonly registry: Registry;
+  readonly recipes: Recipes;
+  readonly endings: Endings;
+  readonly tailnet: Pick<Tailnet, 'find'>;
   readonly withDraft: WithDraft;
   readonly dial: Dial;
   readonly pins: Pick<Pins, 'verify'>;
@@ -49,52 +60,104 @@ interface Dependencies extends Builders {
   readonly incomingDefaults: Partial<PeerSettings>;
 }
 
+interface Proposal {
+  readonly tunnelId: string;
+  readonly expectInterface: string | null;
+  readonly connect: () => Promise<Wire>;
+}
+
 export function createUpgrades(dependencies: Dependencies): Upgrades {
-  const { registry, lifecycle, withDraft, dial, pins, loadPeerFile, incomingDefaults } = dependencies;
+  const { registry, recipes, endings, tailnet, lifecycle, withDraft, dial, pins, loadPeerFile, incomingDefaults } =
+    dependencies;
   const turns = createLocks();
   /** The peers that we are making an offer to right now. */
   const offering = new Set<string>();
 
-  /** Root's consent to a tunnel with this very node, as a peer file. */
-  async function consent(pair: Pair, report: Reporter): Promise<PeerFile> {
+  /** Root's consent to a tunnel with this very node, as a peer file, and what that and the options add up to. */
+  async function consent(
+    pair: Pair,
+    overrides: Overrides,
+    defaults: Partial<PeerSettings>,
+    report: Reporter,
+  ): Promise<Wish> {
     rejectExpired(pair.peer);
     const file = await loadPeerFile(pair.peer);
     if (!file) throw noPeerFile(pair);
     await pins.verify(pair.peer);
     for (const warning of file.warnings) report.warn(warning);
-    return file;
+    const settingsFor = (suffix: number): PeerSettings =>
+      resolve(
+        PEER_DEFAULTS,
+        { source: 'daemon', values: defaults },
+        { source: 'file', values: file.settings(suffix) },
+        { source: 'command line', values: overrides },
+      ).values;
+    return { pair, overrides, settingsFor };
   }
 
-  async function clearAway(tunnels: readonly Tunnel[], report: Reporter): Promise<void> {
-    for (const tunnel of tunnels) await lifecycle.remove(tunnel, report);
+  /** The consent is that of the name which the peer had then. */
+  async function consentAgain({ self, peer }: Pair, former: Tunnel | Recipe, report: Reporter): Promise<Wish> {
+    const pair = { self, peer: { ...peer, name: former.peer.name } };
+    return {
+      ...(await consent(pair, former.overrides, former.role === 'answerer' ? incomingDefaults : {}, report)),
+      former,
+    };
+  }
+
+  async function finishRemovals(nodeId: string, report: Reporter): Promise<void> {
+    for (const tunnel of registry.withPeer(nodeId))
+      if (tunnel.stage === 'closing') await lifecycle.remove(tunnel, report);
+  }
+
+  async function build(channel: Channel, agreement: Agreement, report: Reporter): Promise<Tunnel> {
+    const tunnel = await establish(dependencies, channel, agreement, report);
+    if (isEstablished(tunnel))
+      await recipes.noteUp(tunnel).catch((error: unknown) => report.warn(toWirescaleError(error).message));
+    return tunnel;
   }
 
   /** Undefined if the peer is making us an offer of its own, which goes first. */
   async function offer(
-    pair: Pair,
-    draft: Draft,
-    options: UpgradeOptions,
+    wish: Wish,
+    { tunnelId, expectInterface, connect }: Proposal,
     { id, report, signal }: Operation,
   ): Promise<Tunnel | undefined> {
-    const [tunnelId, secret] = [randomHex(16), randomKey()];
-    report.step(`Calling ${pair.peer.name} at ${pair.peer.addresses[0]}`);
-    return converse(await dial(pair, signal), pair, signal, async (channel) => {
+    const { pair } = wish;
+    const secret = randomKey();
+    async function propose(channel: Channel, draft: Draft): Promise<Tunnel | undefined> {
+      const existing = registry.withPeer(pair.peer.id).map((tunnel) => tunnel.id);
+      const terms = termsOf(draft, secret);
       channel.send({
         type: 'offer',
         request: id,
         kind: 'configured',
         tunnel: tunnelId,
         secret,
-        terms: termsOf(draft, secret),
-        expectInterface: options.remoteInterface ?? null,
-        existing: registry.withPeer(pair.peer.id).map((tunnel) => tunnel.id),
+        terms,
+        expectInterface,
+        existing,
       });
       const reply = await channel.expectWithin(CONVERSATION_TIMEOUT_MS, 'answer', 'crossed');
       if (reply.type === 'crossed') return undefined;
       checkTerms(reply.terms, draft.settings, secret, pair);
       report.step(`Agreed on keys and addresses with ${pair.peer.name}`);
-      return establish(dependencies, channel, { tunnelId, secret, role: 'asker', draft, theirs: reply.terms }, report);
-    });
+      return build(channel, { tunnelId, secret, role: 'asker', draft, theirs: reply.terms }, report);
+    }
+
+    offering.add(pair.peer.id);
+    try {
+      return await withDraft(wish, async (draft) =>
+        converse(await connect(), pair, signal, (channel) => propose(channel, draft)),
+      );
+    } finally {
+      offering.delete(pair.peer.id);
+    }
+  }
+
+  /** The one option that a tunnel can take on while it is up. */
+  async function makePersistent(tunnel: Tunnel): Promise<void> {
+    await registry.update(tunnel, { persistent: true, overrides: { ...tunnel.overrides, persist: true } });
+    await recipes.noteUp(tunnel);
   }
 
   return {
@@ -102,26 +165,25 @@ export function createUpgrades(dependencies: Dependencies): Upgrades {
       const { peer } = pair;
       const { report, signal } = operation;
       const before = registry.withPeer(peer.id).filter(({ stage }) => stage === 'up');
-      const file = await consent(pair, report);
-      const layers = (suffix: number): Layer<PeerSettings>[] => [
-        { source: 'file', values: file.settings(suffix) },
-        { source: 'command line', values: options.settings },
-      ];
-      const wish = { ...wishFrom(pair, layers), suffixNumber: options.suffixNumber };
+      const wish = { ...(await consent(pair, options.settings, {}, report)), suffixNumber: options.suffixNumber };
+      function connect(): Promise<Wire> {
+        report.step(`Calling ${peer.name} at ${peer.addresses[0]}`);
+        return dial(pair, 'talk', signal);
+      }
 
       async function attempt(): Promise<Upgraded | undefined> {
-        await clearAway(
-          registry.withPeer(peer.id).filter(({ stage }) => stage === 'closing'),
-          report,
-        );
+        await finishRemovals(peer.id, report);
         const existing = alreadyGranted(wish, options, registry.withPeer(peer.id), before);
         if (existing) {
           checkRemoteInterface(existing.remoteInterface, options.remoteInterface, peer);
-          return { tunnel: existing, changed: false };
+          const changed = options.settings.persist === true && !existing.persistent;
+          if (changed) await makePersistent(existing);
+          return { tunnel: existing, changed };
         }
-        offering.add(peer.id);
-        const tunnel = await withDraft(wish, (draft) => offer(pair, draft, options, operation)).finally(() =>
-          offering.delete(peer.id),
+        const tunnel = await offer(
+          wish,
+          { tunnelId: randomHex(16), expectInterface: options.remoteInterface ?? null, connect },
+          operation,
         );
         return tunnel && { tunnel, changed: true };
       }
@@ -134,50 +196,63 @@ export function createUpgrades(dependencies: Dependencies): Upgrades {
       }
     },
 
-    async answer(channel, offer, report) {
+    async remake(recipe, operation) {
+      const { report, signal } = operation;
+      const wish = await consentAgain(await findPeer(tailnet, recipe.peer), recipe, report);
+      // Before taking a turn: where the ACLs forbid this call, it must not hold up the peer's.
+      const wire = await dial(wish.pair, 'talk', signal);
+      const proposal = { tunnelId: recipe.id, expectInterface: recipe.remoteInterface, connect: async () => wire };
+      await turns
+        .hold(recipe.peer.id, async () => {
+          await finishRemovals(recipe.peer.id, report);
+          const current = recipes.get(recipe.id);
+          if (!current || !isReturning(current) || registry.byId(recipe.id)) return;
+          if (await offer(wish, proposal, operation)) report.step(`${recipe.interface} is up again`);
+        })
+        .finally(() => wire.close());
+    },
+
+    async answer(channel, { tunnel: tunnelId, secret, terms: theirs, expectInterface, existing }, report) {
       const { pair, signal } = channel;
       const { self, peer } = pair;
-      const file = await consent(pair, report);
+      const former = recipes.get(tunnelId) ?? registry.byId(tunnelId);
+      if (former && (former.peer.id !== peer.id || existing.includes(tunnelId)))
+        throw channel.violation('its tunnel id is taken');
+      function rejectEnded(): void {
+        if (recipes.get(tunnelId)?.ending?.final) throw notHere(channel, recipes.get(tunnelId));
+      }
+      rejectEnded();
+      const wish = await (former ? consentAgain(pair, former, report) : consent(pair, {}, incomingDefaults, report));
       // Each would wait for the other's turn to end. The lower node ID keeps its turn; the other gives way.
       if (offering.has(peer.id) && self.id < peer.id) return channel.send({ type: 'crossed' });
-      const wish = wishFrom(pair, (suffix) => [
-        { source: 'daemon', values: incomingDefaults },
-        { source: 'file', values: file.settings(suffix) },
-      ]);
 
       async function accept(draft: Draft): Promise<void> {
-        const { tunnel: tunnelId, secret, terms: theirs } = offer;
-        checkRemoteInterface(draft.interface, offer.expectInterface, self);
+        checkRemoteInterface(draft.interface, expectInterface, self);
         checkTerms(theirs, draft.settings, secret, pair);
         channel.send({ type: 'answer', terms: termsOf(draft, secret) });
-        const tunnel = await establish(
-          dependencies,
-          channel,
+        const tunnel = await build(
+          { ...channel, pair: wish.pair },
           { tunnelId, secret, role: 'answerer', draft, theirs },
           report,
         );
         report.step(`${tunnel.interface} is up`);
       }
 
-      await turns.hold(
-        peer.id,
-        async () => {
-          // A tunnel that the peer has forgotten, as after its reboot, is dead and holds the name.
-          const isDead = ({ id, stage }: Tunnel): boolean => stage === 'closing' || !offer.existing.includes(id);
-          signal.throwIfAborted();
-          await clearAway(registry.withPeer(peer.id).filter(isDead), report);
-          await withDraft(wish, accept);
-        },
-        signal,
-      );
+      async function takeTurn(): Promise<void> {
+        signal.throwIfAborted();
+        rejectEnded();
+        // A tunnel that the peer has forgotten, as after its reboot, is dead and holds the name.
+        for (const tunnel of registry.withPeer(peer.id).filter(({ id }) => !existing.includes(id))) {
+          await endings.end(tunnel, { fate: 'lost', reason: `${peer.name} no longer has its end` }, report);
+        }
+        await finishRemovals(peer.id, report);
+        await withDraft(wish, accept);
+      }
+      await turns.hold(peer.id, takeTurn, signal);
     },
 
     settled: (nodeId) => turns.hold(nodeId, async () => undefined),
   };
-}
-
-function wishFrom(pair: Pair, layers: (suffix: number) => Layer<PeerSettings>[]): Wish {
-  return { pair, settingsFor: (suffix) => resolve(PEER_DEFAULTS, ...layers(suffix)).values };
 }
 
 /** The tunnel that makes a request needless, if there is one. */

@@ -1,7 +1,7 @@
 import { LOGIN_SERVER } from './control.ts';
 import type { Job, Machine } from './machine.ts';
 import type { Site } from './site.ts';
-import { until } from './until.ts';
+import { sleep, until } from './until.ts';
 
 /** All that wirescale may change on a host, and must put back. */
 const SNAPSHOT = `
@@ -10,7 +10,7 @@ const SNAPSHOT = `
   nft --stateless list ruleset 2>/dev/null
   sysctl --all --pattern 'conf.(all|default|eth0).(forwarding|accept_ra|rp_filter|src_valid_mark)$'
   cat /etc/resolv.conf
-  find /run/wirescale /run/wireguard -type f,s -not -path '/run/wirescale/*.sock' 2>/dev/null | sort || true`;
+  find /run/wirescale /run/wireguard -type f,s -not -regex '/run/wirescale/\\(.*[.]\\(sock\\|pid\\|sh\\)\\|recipes/.*\\)' 2>/dev/null | sort || true`;
 
 /** A machine on the tailnet. In a namespace its services are jobs of the lab's; in a VM, units of systemd's. */
 export class Host {
@@ -99,6 +99,34 @@ export class Host {
 
   async tunnel(name: string) {
     return (await this.tunnels()).find((tunnel) => tunnel.interface === name);
+  }
+
+  async ended() {
+    return JSON.parse(await this.sh('wirescale status --json')).ended;
+  }
+
+  /** Waits for the tunnel's status to pass a test, or to have that state. Undefined stands for no tunnel. */
+  async awaitTunnel(name: string, wanted: string | undefined | ((tunnel) => boolean), seconds = 60) {
+    let tunnel: Awaited<ReturnType<Host['tunnel']>>;
+    const fits = () => (wanted instanceof Function ? tunnel && wanted(tunnel) : tunnel?.state === wanted);
+    await until(
+      `${name} on ${this.name} to be ${wanted ?? 'gone'}`,
+      async () => {
+        tunnel = await this.tunnel(name);
+        return fits() || sleep(300, false);
+      },
+      seconds,
+    );
+    return tunnel;
+  }
+
+  /** Waits for the tunnel to be up on another port than it had. */
+  awaitRecovery(before: { interface: string; listenPort: number }, seconds = 90) {
+    return this.awaitTunnel(
+      before.interface,
+      ({ state, listenPort }) => state === 'up' && listenPort !== before.listenPort,
+      seconds,
+    );
   }
 
   hasLink(name: string) {

@@ -7,6 +7,7 @@ import { until } from './until.ts';
 
 export { describe, expect, test } from 'vitest';
 export { ALICE, BOB, connectFiles, peerFileText } from './peer-files.ts';
+export { startTransfer } from './transfer.ts';
 export { sleep, until } from './until.ts';
 
 async function keepLogs(lab: Lab, name: string) {

@@ -13,7 +13,7 @@ import { Attributes, bytes, type Part, u8, u32 } from './attributes.ts';
 import { ADDRESS_FAMILY, familyFromKernel, type Netlink, NLM_F_CREATE, NLM_F_EXCL } from './socket.ts';
 
 const RTM = { NEWROUTE: 24, DELROUTE: 25, GETROUTE: 26 } as const;
-const RTA = { DST: 1, OIF: 4, METRICS: 8, TABLE: 15, MARK: 16, IP_PROTO: 27, SPORT: 28 } as const;
+const RTA = { DST: 1, OIF: 4, GATEWAY: 5, METRICS: 8, TABLE: 15, MARK: 16, IP_PROTO: 27, SPORT: 28 } as const;
 const RTAX_MTU = 2;
 const RTN = { UNICAST: 1, THROW: 9 } as const;
 const RT_SCOPE_LINK = 253;
@@ -25,6 +25,7 @@ export interface KernelRoute {
   readonly destination: Cidr;
   /** 0 for a route with no one device, such as a blackhole. */
   readonly linkIndex: number;
+  readonly gateway?: string;
   readonly table: number;
   readonly protocol: number;
 }
@@ -83,8 +84,10 @@ function decode(data: Buffer): KernelRoute[] {
   if (!family || data[7] === RTN.THROW || data.readUInt32LE(8) & RTM_F_CLONED) return [];
   const attributes = new Attributes(data, HEADER_BYTES);
   const network = attributes.bytes(RTA.DST) ?? Buffer.alloc(bitsIn(family) / 8);
+  const gateway = attributes.bytes(RTA.GATEWAY);
   return [
     {
+      gateway: gateway && addressFromBytes(gateway),
       destination: `${addressFromBytes(network)}/${data.readUInt8(1)}`,
       linkIndex: attributes.u32(RTA.OIF) ?? 0,
       table: attributes.u32(RTA.TABLE) ?? data.readUInt8(4),

@@ -34,6 +34,8 @@ export interface Backend {
   /** Brings the link up, and resolves once a port set on it is bound at once. */
   start(device: string, mtu: number): Promise<void>;
   change(device: string, change: DeviceChange): Promise<void>;
+  /** Sets the persistent keepalive to each value in turn, in one request. */
+  cycleKeepalive(device: string, publicKey: Key, values: readonly number[]): Promise<void>;
   /** Undefined if the device is gone. */
   read(device: string): Promise<DeviceState | undefined>;
 }

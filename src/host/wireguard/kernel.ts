@@ -9,7 +9,7 @@ import {
   lengthOf,
 } from '../../common/address.ts';
 import { ignoring } from '../../common/errors.ts';
-import { keyBytes } from '../../common/keys.ts';
+import { type Key, keyBytes } from '../../common/keys.ts';
 import { LINK_GROUP } from '../../routing/numbers.ts';
 import { Attributes, bytes, nested, type Part, text, u8, u16, u32 } from '../netlink/attributes.ts';
 import { changeLink, createLink } from '../netlink/links.ts';
@@ -42,14 +42,18 @@ export async function openKernelBackend(route: Netlink, generic: Netlink): Promi
   const [reply] = (await generic.request(CONTROLLER.ID, question).catch(ignoring('ENOENT'))) ?? [];
   const family = reply && new Attributes(reply, HEADER_BYTES).u16(CONTROLLER.FAMILY_ID);
   if (!family) return undefined;
+  const set = (device: string, parts: readonly Part[]): Promise<unknown> =>
+    generic.request(family, [header(COMMAND.SET_DEVICE), text(DEVICE.IFNAME, device), ...parts]);
   return {
     name: 'kernel',
     create: (device) => createLink(route, device, 'wireguard', LINK_GROUP),
     start: (device, mtu) => changeLink(route, device, { mtu, up: true }),
     async change(device, change) {
-      for (const parts of encodeChange(change)) {
-        await generic.request(family, [header(COMMAND.SET_DEVICE), text(DEVICE.IFNAME, device), ...parts]);
-      }
+      for (const parts of encodeChange(change)) await set(device, parts);
+    },
+    async cycleKeepalive(device, publicKey, values) {
+      const peers = values.map((value) => encodePeer(publicKey, [u16(PEER.KEEPALIVE, value)]));
+      await set(device, [nested(DEVICE.PEERS, peers)]);
     },
     async read(device) {
       const parts = [header(COMMAND.GET_DEVICE), text(DEVICE.IFNAME, device)];
@@ -66,8 +70,7 @@ function header(command: number): Buffer {
 }
 
 function* encodeChange({ privateKey, listenPort, fwMark, peer }: DeviceChange): Generator<Part[]> {
-  const forPeer = (parts: readonly Part[]): Part =>
-    peer && nested(DEVICE.PEERS, [nested(LIST_ITEM, [bytes(PEER.PUBLIC_KEY, keyBytes(peer.publicKey)), ...parts])]);
+  const forPeer = (parts: readonly Part[]): Part => peer && nested(DEVICE.PEERS, [encodePeer(peer.publicKey, parts)]);
   yield [
     privateKey !== undefined && bytes(DEVICE.PRIVATE_KEY, keyBytes(privateKey)),
     listenPort !== undefined && u16(DEVICE.LISTEN_PORT, listenPort),
@@ -82,6 +85,10 @@ function* encodeChange({ privateKey, listenPort, fwMark, peer }: DeviceChange): 
   for (let start = 0; start < networks.length; start += NETWORKS_PER_MESSAGE) {
     yield [forPeer([nested(PEER.ALLOWED_IPS, networks.slice(start, start + NETWORKS_PER_MESSAGE).map(encodeNetwork))])];
   }
+}
+
+function encodePeer(publicKey: Key, parts: readonly Part[]): Buffer {
+  return nested(LIST_ITEM, [bytes(PEER.PUBLIC_KEY, keyBytes(publicKey)), ...parts]);
 }
 
 function encodeNetwork(network: Cidr): Buffer {

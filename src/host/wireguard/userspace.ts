@@ -1,5 +1,5 @@
 // wireguard-go, driven over its control socket as https://www.wireguard.com/xplatform/ describes.
-import { rm } from 'node:fs/promises';
+import { rm, writeFile } from 'node:fs/promises';
 import { connect } from 'node:net';
 import { formatEndpoint, splitHostPort } from '../../common/address.ts';
 import { pollUntil } from '../../common/async.ts';
@@ -24,6 +24,8 @@ export function createUserspaceBackend(route: Netlink): Backend {
       // The background process sets an MTU of its own as it starts, and answers only after that.
       await read(device);
       await changeLink(route, device, { group: LINK_GROUP });
+      // As on a kernel link: no link-local address, whose router solicitations would pass for traffic.
+      await writeFile(`/proc/sys/net/ipv6/conf/${device}/addr_gen_mode`, '1').catch(ignoring('ENOENT', 'EROFS'));
     },
     async start(device, mtu) {
       await changeLink(route, device, { mtu, up: true });
@@ -33,6 +35,12 @@ export function createUserspaceBackend(route: Netlink): Backend {
     },
     async change(device, change) {
       await converse(device, ['set=1', ...encodeChange(change)]);
+    },
+    async cycleKeepalive(device, publicKey, values) {
+      await converse(device, [
+        'set=1',
+        ...values.flatMap((keepalive) => encodeChange({ peer: { publicKey, keepalive } })),
+      ]);
     },
     read,
   };

@@ -1,14 +1,13 @@
 import { setMaxListeners } from 'node:events';
-import { WirescaleError } from '../common/errors.ts';
-import type { Log } from '../common/report.ts';
-import { logFailure } from './logger.ts';
+import { WirescaleError } from './errors.ts';
+import { type Log, logFailure } from './report.ts';
 
 /** The daemon's work in progress, so that stopping can roll it back rather than cut it off. */
 export interface Tasks {
   /** Aborts when the daemon is told to stop. */
   readonly signal: AbortSignal;
-  /** Logs the task's failure, if it has one. */
-  run(task: () => Promise<unknown>): void;
+  /** Logs the task's failure, unless that is just its signal aborting. */
+  run(task: () => Promise<unknown>, signal?: AbortSignal): void;
   /** Aborts the signal, and resolves when every task has ended. */
   stop(): Promise<void>;
 }
@@ -19,9 +18,9 @@ export function createTasks(log: Log): Tasks {
   setMaxListeners(0, stopping.signal);
   return {
     signal: stopping.signal,
-    run(task) {
+    run(task, signal = stopping.signal) {
       const ended: Promise<unknown> = task()
-        .catch((error: unknown) => error === stopping.signal.reason || logFailure(log, error))
+        .catch((error: unknown) => error === signal.reason || logFailure(log, error))
         .finally(() => running.delete(ended));
       running.add(ended);
     },

@@ -1,0 +1,15 @@
+import * as z from 'zod/mini';
+import { interfaceSchema } from '../common/schemas.ts';
+
+/** The keys of a peer file that the command line can override. */
+export const overridesSchema = z.partial(
+  z.object({
+    interface: interfaceSchema,
+    suffix: z.boolean(),
+    'recover-tries': z.int(),
+    'recreate-tries': z.int(),
+    persist: z.boolean(),
+  }),
+);
+
+export type Overrides = z.infer<typeof overridesSchema>;

@@ -1,0 +1,83 @@
+import { realpathSync } from 'node:fs';
+import { readdir, unlink } from 'node:fs/promises';
+import script from '../../systemd/autoremove.sh';
+import { createLocks } from '../common/async.ts';
+import { ignoring, messageOf } from '../common/errors.ts';
+import { exists, writePrivateFile } from '../common/files.ts';
+import { RUN_DIR } from '../common/paths.ts';
+import type { Log } from '../common/report.ts';
+import { run } from './programs.ts';
+
+const SCRIPT = `${RUN_DIR}/autoremove.sh`;
+const TOKENS_DIR = `${RUN_DIR}/units`;
+
+export interface UnitSubject {
+  readonly interface: string;
+  readonly peer: { readonly name: string };
+}
+
+/** One transient systemd unit for each tunnel. A failure here is logged, and costs the tunnel nothing. */
+export interface Units {
+  /** Begins to start and stop units, so that exactly these tunnels have one. */
+  follow(tunnels: readonly UnitSubject[]): void;
+  settled(device: string): Promise<void>;
+}
+
+export async function openUnits(log: Log): Promise<Units> {
+  if (!(await exists('/run/systemd/system'))) return { follow: () => undefined, settled: async () => undefined };
+  await writePrivateFile(SCRIPT, script).catch((error: unknown) => log.warn(messageOf(error)));
+  const turns = createLocks();
+  const inherited = (await readdir(TOKENS_DIR).catch(ignoring('ENOENT'))) ?? [];
+  const served = new Map<string, UnitSubject | undefined>(inherited.map((device) => [device, undefined]));
+
+  function enqueue(device: string, task: () => Promise<void>): void {
+    turns.hold(device, task).catch((error: unknown) => log.warn(`${unitName(device)}: ${messageOf(error)}`));
+  }
+
+  return {
+    follow(tunnels) {
+      const wanted = new Set(tunnels.map((tunnel) => tunnel.interface));
+      for (const device of [...served.keys()].filter((name) => !wanted.has(name))) {
+        served.delete(device);
+        enqueue(device, () => stop(device));
+      }
+      for (const tunnel of tunnels.filter((each) => served.get(each.interface) !== each)) {
+        served.set(tunnel.interface, tunnel);
+        enqueue(tunnel.interface, () => start(tunnel));
+      }
+    },
+    settled: (device) => turns.hold(device, async () => undefined),
+  };
+}
+
+async function start({ interface: device, peer }: UnitSubject): Promise<void> {
+  const [token, unit] = [`${TOKENS_DIR}/${device}`, unitName(device)];
+  const isLoaded = await exists(`/run/systemd/transient/${unit}`);
+  if (isLoaded && (await exists(token))) return;
+  // The unit of an earlier tunnel is on its way out.
+  if (isLoaded) await run('systemctl', ['stop', unit]).catch(() => undefined);
+  await writePrivateFile(token, '');
+  await run('systemd-run', [
+    ...['--quiet', '--collect', `--unit=${unit}`, `--description=wirescale tunnel ${device} to ${peer.name}`],
+    // At shutdown, the tunnel goes while the daemon and the network are still there to tell the peer.
+    '--property=After=wirescaled.service tailscaled.service network.target',
+    '--property=KillMode=mixed',
+    ...['/bin/sh', SCRIPT, device, ...ownCommand()],
+  ]);
+}
+
+async function stop(device: string): Promise<void> {
+  // Without a token, the unit is stopping already, and waits for us.
+  const hadToken = await unlink(`${TOKENS_DIR}/${device}`).then(() => true, ignoring('ENOENT'));
+  if (hadToken && (await exists(`/run/systemd/transient/${unitName(device)}`))) {
+    await run('systemctl', ['stop', unitName(device)]);
+  }
+}
+
+function unitName(device: string): string {
+  return `autoremove-${device.replace(/[=+]/g, (sign) => `\\x${sign.charCodeAt(0).toString(16)}`)}.service`;
+}
+
+function ownCommand(): string[] {
+  return [process.execPath, realpathSync(process.argv[1] ?? '')];
+}

@@ -1,0 +1,113 @@
+// Joins the parts that make, watch, mend and end tunnels. They reach the world only through `Surroundings`,
+// so the same code runs in the daemon and, in virtual time, in the tests.
+import { type Log, reportTo } from '../common/report.ts';
+import type { Tasks } from '../common/tasks.ts';
+import type { PeerFile } from '../config/load-peer.ts';
+import type { PeerSettings } from '../config/peer-keys.ts';
+import type { Dial } from '../protocol/dial.ts';
+import { createLines } from '../protocol/lines.ts';
+import { type Connection, createReach } from '../protocol/reach.ts';
+import type { Purpose } from '../protocol/wire.ts';
+import type { Peer } from '../tailnet/identity.ts';
+import type { Pins } from '../tailnet/pins.ts';
+import type { Tailnet } from '../tailnet/tailnet.ts';
+import type { Network } from '../traversal/punch.ts';
+import { adoptTunnels } from './adopt.ts';
+import { answerCall } from './calls.ts';
+import { type Consultations, createConsultations } from './consultations.ts';
+import type { Devices } from './devices.ts';
+import { createDowns, type Downs } from './downs.ts';
+import type { WithDraft } from './drafts.ts';
+import { createEndings, vanished } from './endings.ts';
+import type { Lifecycle } from './lifecycle.ts';
+import { createMonitor } from './monitor.ts';
+import type { Recipes } from './recipes.ts';
+import { createRecoveries, type Recoveries } from './recoveries.ts';
+import type { Registry } from './registry.ts';
+import { createRevivals, type Revivals } from './revivals.ts';
+import { createRevocation, type Revocation } from './revocation.ts';
+import { createUpgrades, type Upgrades } from './upgrades.ts';
+
+export interface Surroundings {
+  readonly registry: Registry;
+  readonly recipes: Recipes;
+  readonly lifecycle: Lifecycle;
+  readonly devices: Devices;
+  readonly network: Network;
+  readonly withDraft: WithDraft;
+  readonly tailnet: Pick<Tailnet, 'find' | 'judge'>;
+  readonly dial: Dial;
+  readonly pins: Pick<Pins, 'verify'>;
+  readonly loadPeerFile: (peer: Peer) => Promise<PeerFile | undefined>;
+  readonly incomingDefaults: Partial<PeerSettings>;
+  readonly tasks: Tasks;
+  readonly log: Log;
+}
+
+export interface Keeper {
+  readonly upgrades: Upgrades;
+  readonly downs: Downs;
+  readonly recoveries: Recoveries;
+  readonly revivals: Revivals;
+  readonly revocation: Revocation;
+  adopt(): Promise<void>;
+  /** Begins the work that nobody has to ask for. */
+  start(): void;
+  onCall(connection: Connection, purpose: Purpose): void;
+  /** This host's addresses or routes have changed, or it has woken up. */
+  onMoved(): void;
+}
+
+export function createKeeper(surroundings: Surroundings): Keeper {
+  const { registry, recipes, lifecycle, tasks, log } = surroundings;
+  const answer = (connection: Connection, purpose: 'talk' | 'callback'): Promise<void> =>
+    answerCall({ upgrades, consultations, downs, log }, connection, purpose, tasks.signal);
+
+  const endings = createEndings(recipes, lifecycle);
+  const lines = createLines({ ...surroundings, serveCallback: (wire, pair) => answer({ wire, pair }, 'callback') });
+  const reach = createReach({ ...surroundings, lines });
+  const monitor = createMonitor(surroundings);
+  const upgrades = createUpgrades({ ...surroundings, endings });
+  const parts = { ...surroundings, endings, lines, reach, monitor, upgrades };
+  const downs = createDowns(parts);
+  const recoveries = createRecoveries({ ...parts, consultations: () => consultations });
+  const consultations: Consultations = createConsultations(parts, recoveries);
+  const revivals = createRevivals({ ...parts, downs });
+  const revocation = createRevocation({ ...parts, onPeerBack: revivals.hurry });
+
+  function follow(): void {
+    const made = registry.all().filter(({ stage }) => stage !== 'starting');
+    lines.follow(made.map(({ peer, role }) => ({ node: peer, weAsked: role === 'asker' })));
+    revivals.follow();
+    revocation.review();
+  }
+
+  function onMoved(): void {
+    recoveries.checkAll();
+    revivals.hurry();
+  }
+
+  return {
+    ...{ upgrades, downs, recoveries, revivals, revocation, onMoved },
+    adopt: () => adoptTunnels(parts),
+    start() {
+      registry.onChange(follow);
+      recipes.onChange(follow);
+      follow();
+      revocation.start();
+      monitor.start({
+        onPulse: recoveries.onPulse,
+        onVanished: (tunnel) => tasks.run(() => endings.end(tunnel, vanished(tunnel), reportTo(log))),
+        onWakeFromSuspend: onMoved,
+      });
+      onMoved();
+    },
+    onCall(connection, purpose) {
+      const { wire, pair } = connection;
+      if (purpose === 'line') return lines.accept(wire, pair);
+      if (purpose === 'callback') return reach.calledBack(wire, pair);
+      lines.refresh(pair.peer.id);
+      tasks.run(() => answer(connection, purpose));
+    },
+  };
+}

@@ -1,0 +1,35 @@
+import { expect } from 'vitest';
+import type { Host } from './host.ts';
+import { until } from './until.ts';
+
+let nextPort = 7000;
+
+/** One TCP connection that carries numbered lines, ten a second, there and back until it is finished. */
+export async function startTransfer(from: Host, to: Host, address: string) {
+  const port = nextPort++;
+  const server = to.start(`exec socat TCP6-LISTEN:${port},ipv6only=0,reuseaddr PIPE`);
+  const host = address.includes(':') ? `[${address}]` : address;
+  const client = from.start(`
+    for ((n = 1; ; n++)); do echo $n; [ ! -e /run/finish${port} ] || { echo end; break; }; sleep 0.1; done |
+      socat -t 120 - TCP:${host}:${port},retry=50,interval=0.1`);
+
+  /** Waits for lines that were not yet written when it was called. */
+  async function flows(seconds = 60) {
+    for (let round = 0; round < 3; round++) {
+      const before = client.stdout.length;
+      await until('the transfer to move', () => client.stdout.length > before || client.code !== undefined, seconds);
+    }
+    expect(client.code, client.stderr).toBeUndefined();
+  }
+
+  await flows();
+  return {
+    flows,
+    async finish() {
+      await from.sh(`touch /run/finish${port}`);
+      const lines = (await client.ended).stdout.trim().split('\n');
+      await server.stop();
+      expect(lines).toEqual([...lines.slice(1).map((_, index) => String(index + 1)), 'end']);
+    },
+  };
+}

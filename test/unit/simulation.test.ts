@@ -1,0 +1,207 @@
+// The daemon's own state machines, two hosts of them, in virtual time.
+import { afterEach, beforeEach, expect, onTestFailed, test, vi } from 'vitest';
+import { Host } from './simulation/host.ts';
+import { Internet, seeded } from './simulation/internet.ts';
+
+const SEEDS = Array.from({ length: Number(process.env.SEEDS ?? 20) }, (_, seed) => seed);
+
+beforeEach(() => void vi.useFakeTimers());
+afterEach(() => {
+  vi.useRealTimers();
+  vi.restoreAllMocks();
+});
+
+const pass = (seconds: number) => vi.advanceTimersByTimeAsync(seconds * 1000);
+
+/** Lets time pass until the promise settles. */
+async function finish<T>(promise: Promise<T>) {
+  let isSettled = false;
+  const settled = Promise.allSettled([promise]).then(() => {
+    isSettled = true;
+  });
+  while (!isSettled) await pass(0.05);
+  await settled;
+  return promise;
+}
+
+async function world(seed = 1) {
+  vi.spyOn(Math, 'random').mockImplementation(seeded(seed));
+  const story: string[] = [];
+  onTestFailed(() => console.error(story.join('\n')));
+  const internet = new Internet();
+  const [alice, bob] = [new Host(internet, 'alice', 1, story), new Host(internet, 'bob', 2, story)];
+  [alice.peer, bob.peer] = [bob, alice];
+  await finish(Promise.all([alice.start(), bob.start()]));
+  const device = (host: Host) => host.kernel.devices.get(host.peer.name);
+  return {
+    ...{ internet, alice, bob, story, device },
+    traffic: (host: Host) => setInterval(() => device(host)?.send('data'), 100),
+    killFlowFrom: (host: Host) => internet.deadPorts.add(device(host)?.listenPort),
+    troubleAt: (host: Host) => host.tunnels[0] && host.daemon.recoveries.troubleOf(host.tunnels[0]),
+  };
+}
+
+test('an idle tunnel costs each side about a packet per 10 s', async () => {
+  const { alice, bob, device } = await world();
+  await finish(alice.upgrade());
+  await pass(10);
+  const sent = () => [alice, bob].map((host) => device(host).counters.txPackets);
+  const before = sent();
+  await pass(100);
+  for (const [index, count] of sent().entries()) expect(count - before[index]).toBeLessThanOrEqual(11);
+});
+
+test.for([
+  ['busy', 'alice', 3],
+  ['busy', 'bob', 3],
+  ['idle', 'alice', 30],
+] as const)('a %s tunnel that goes deaf to %s is noticed within %i s', async ([load, side, seconds]) => {
+  const sim = await world();
+  await finish(sim.alice.upgrade());
+  if (load === 'busy') sim.traffic(sim.alice);
+  await pass(7.3);
+  sim.killFlowFrom(sim[side]);
+  await pass(seconds);
+  expect(sim.story.join()).toContain('is recovering');
+  await pass(2);
+  expect(sim.story.join()).toContain('is back');
+});
+
+test.for(SEEDS.slice(0, 6))('20%% loss and 300 ms of delay are no reason to recover (seed %i)', async (seed) => {
+  const { internet, alice, story, traffic } = await world(seed);
+  await finish(alice.upgrade());
+  await pass(1);
+  Object.assign(internet, { loss: 0.2, delayMs: 300 });
+  const { port } = alice.tunnels[0].path;
+  await pass(300);
+  traffic(alice);
+  await pass(120);
+  expect(alice.tunnels[0].path.port).toBe(port);
+  expect(story.join()).not.toContain('both ways');
+});
+
+test("a tunnel outlasts the peer's daemon, until WireGuard itself falls silent", async () => {
+  const { internet, alice, bob, troubleAt } = await world();
+  await finish(alice.upgrade());
+  await pass(2);
+  bob.crash();
+  await pass(900);
+  expect([alice.tunnels.length, troubleAt(alice)]).toEqual([1, undefined]);
+  internet.isCut = true;
+  await pass(50);
+  expect(alice.tunnels).toHaveLength(1);
+  await pass(140);
+  expect(alice.tunnels).toEqual([]);
+});
+
+test('each try is a window of 30 s, to recover and then to recreate', async () => {
+  const { internet, alice, traffic, troubleAt } = await world();
+  await finish(alice.upgrade({ 'recover-tries': 2, 'recreate-tries': 2 }));
+  traffic(alice);
+  await pass(2);
+  internet.isCut = true;
+  await pass(59);
+  expect(troubleAt(alice)).toMatchObject({ triesLeft: 1 });
+  await pass(5);
+  expect(alice.tunnels).toEqual([]);
+  await pass(55);
+  expect(alice.daemon.downs.candidates()).toHaveLength(1);
+  await pass(40);
+  expect(alice.daemon.downs.candidates()).toEqual([]);
+});
+
+test('a recovery cannot be replayed, or made without the keys', async () => {
+  const { internet, alice, bob } = await world();
+  await finish(alice.upgrade());
+  await pass(2);
+  const said: string[] = [];
+  const wires = internet.wires.bind(internet);
+  const tap = vi.spyOn(internet, 'wires').mockImplementation((purpose) => {
+    const [ours, theirs] = wires(purpose);
+    return [{ ...ours, send: (text) => said.push(text) && ours.send(text) }, theirs];
+  });
+  await finish(alice.daemon.recoveries.byHand(alice.tunnels[0], alice.daemon.operation()));
+  tap.mockRestore();
+
+  const [ours, theirs] = wires('talk');
+  const replies = [];
+  ours.listen((text) => replies.push(JSON.parse(text)), vi.fn());
+  bob.daemon.onCall({ wire: theirs, pair: { self: bob.node, peer: alice.node } }, 'talk');
+  for (const text of said) ours.send(text);
+  await pass(5);
+  expect(replies).toMatchObject([{ type: 'challenge' }, { type: 'error', code: 'key-mismatch' }]);
+});
+
+test.for(SEEDS)('after any mixture of faults, both sides are up or both are clean (seed %i)', async (seed) => {
+  const { internet, alice, bob, story, device, traffic, killFlowFrom, troubleAt } = await world(seed);
+  const oneOf = <T>(...choices: T[]) => choices[Math.floor(Math.random() * choices.length)];
+  const persist = seed % 2 === 0;
+  let expected: 'up' | 'clean' | 'either' = 'either';
+  bob.mayCall = seed % 3 !== 0;
+  Object.assign(internet, { loss: oneOf(0, 0.05, 0.2), delayMs: oneOf(2, 20, 150) });
+  Object.assign(alice.settings, { persist, 'recreate-tries': oneOf(0, 1) });
+  Object.assign(bob.settings, { ListenPort: oneOf(null, null, 51820) });
+  if (seed % 5 < 2) traffic(oneOf(alice, bob));
+
+  const tolerate = (promise) => promise.catch(() => undefined);
+  async function restart(host: Host, meanwhile = () => undefined) {
+    host.crash();
+    meanwhile();
+    await pass(oneOf(0.1, 2, 40));
+    await finish(host.start());
+  }
+  const FAULTS = {
+    upgrade: (host) => void tolerate(host.upgrade()),
+    'both upgrade': () => void [alice, bob].map((host) => tolerate(host.upgrade())),
+    'recover by hand': (host) =>
+      void (host.tunnels[0] && tolerate(host.daemon.recoveries.byHand(host.tunnels[0], host.daemon.operation()))),
+    down: (host) => void tolerate(host.down()),
+    'dead flow': (host) => device(host)?.listenPort === 51820 || killFlowFrom(host),
+    crash: restart,
+    reboot: (host) => restart(host, () => host.loseMemory()),
+    'link deleted': (host) => host.tunnels[0]?.confirmed && host.kernel.remove(host.peer.name),
+    async cut() {
+      internet.isCut = true;
+      await pass(oneOf(1, 20, 200));
+      internet.isCut = false;
+    },
+  };
+
+  FAULTS.upgrade(alice);
+  for (let count = 0; count < 12; count++) {
+    await pass(oneOf(0.02, 0.3, 2.5, 30) * Math.random());
+    const [fault, host] = [oneOf(...Object.keys(FAULTS)), oneOf(alice, bob)];
+    story.push(`-- ${fault} at ${host.name}`);
+    await FAULTS[fault](host);
+  }
+  internet.loss = 0;
+  await pass(400);
+  if (persist && alice.tunnels.length > 0) {
+    // Whatever has happened, it still comes back after a reboot, and still does not after a `down`.
+    expected = oneOf('up', 'clean');
+    story.push(`-- expecting ${expected}`);
+    const host = oneOf(alice, bob);
+    host.crash();
+    host.loseMemory();
+    if (expected === 'clean') await finish(host.peer.down());
+    await finish(host.start());
+    await pass(700);
+  }
+
+  const stateOf = (host: Host) => ({
+    tunnels: host.tunnels.map(({ id, stage, confirmed }) => ({ id, stage, confirmed })),
+    links: host.kernel.devices.size,
+    trouble: troubleAt(host),
+  });
+  const isUp = expected === 'either' ? alice.tunnels.length > 0 : expected === 'up';
+  const tunnels = isUp ? [{ id: alice.tunnels[0]?.id, stage: 'up', confirmed: true }] : [];
+  const agreed = { tunnels, links: tunnels.length, trouble: undefined };
+  expect([stateOf(alice), stateOf(bob)]).toEqual([agreed, agreed]);
+  expect(story.join()).not.toContain('[internal]');
+  for (const host of isUp ? [alice, bob] : []) {
+    const before = device(host.peer).counters.rxBytes;
+    device(host).send('data');
+    await pass(0.5);
+    expect(device(host.peer).counters.rxBytes - before).toBeGreaterThanOrEqual(128);
+  }
+});
