@@ -1,7 +1,8 @@
-import type { Machine } from './machine.ts';
+import type { Job, Machine } from './machine.ts';
 
 /** Each has a DERP and a STUN server; the first also has the coordination server. */
 export const SERVERS = ['192.0.2.1', '192.0.2.2'];
+export const SERVERS6 = ['2001:db8::1', '2001:db8::2'];
 export const LOGIN_SERVER = `http://${SERVERS[0]}:8080`;
 export const DOMAIN = 'lab.example';
 
@@ -9,11 +10,23 @@ const ADMIN_SOCKET = '/run/control.sock';
 
 /** The tailnet's administrator. `programs/control` lists what can be done to a node. */
 export class Control {
+  private job: Job;
+
   constructor(private readonly internet: Machine) {}
 
-  async start() {
-    await this.internet.sh(SERVERS.map((address) => `ip address add ${address}/32 dev lo`).join('\n'));
-    await this.internet.start(`exec control ${ADMIN_SOCKET} ${SERVERS.join(' ')}`).says('ready');
+  async start(regions = SERVERS.length) {
+    await this.internet.sh(
+      [...SERVERS, ...SERVERS6].map((address) => `ip address replace ${address} dev lo`).join('\n'),
+    );
+    const addresses = SERVERS.slice(0, regions).map((address, index) => `${address},${SERVERS6[index]}`);
+    this.job = this.internet.start(`rm -f ${ADMIN_SOCKET}; exec control ${ADMIN_SOCKET} ${addresses.join(' ')}`);
+    await this.job.says('ready');
+  }
+
+  /** Leaves the tailnet one STUN server, as a default Headscale has. Only before any host has joined. */
+  async keepOneRegion() {
+    await this.job.stop();
+    await this.start(1);
   }
 
   async edit(node: { nodeId: string }, override: object) {

@@ -81,6 +81,12 @@ export class Host {
     await this.startDaemon(flags);
   }
 
+  async reboot() {
+    const booted = this.machine.booted();
+    this.start('systemctl reboot');
+    await booted;
+  }
+
   async log() {
     return this.isVm ? this.sh('journalctl --unit=wirescaled --output=cat') : this.daemon.output;
   }

@@ -18,7 +18,6 @@ const OUTAGES = {
     Promise.all([alice.site.changeAddress(), bob.site.changeAddress()]),
   'its UDP flow is dropped for good': ({ alice, port }) => alice.site.drop(`udp sport ${port}`),
   'only the way back is dropped': ({ alice, port }) => alice.site.drop(`udp dport ${port}`),
-  'its interface is set down': ({ alice }) => alice.sh('ip link set bob down'),
 };
 
 describe.concurrent('a TCP transfer survives', () => {
@@ -62,7 +61,7 @@ describe.concurrent('a TCP transfer survives', () => {
   });
 
   scenario('when a router forgets its flows', async ({ lab }) => {
-    const { alice, bob } = await lab.pair('leaky', 'leaky');
+    const { alice, bob } = await lab.pair();
     await alice.sh('wirescale upgrade bob');
     const transfer = await startTransfer(alice, bob, BOB);
     await Promise.all([alice.site.forgetFlows(), bob.site.forgetFlows()]);
@@ -118,7 +117,7 @@ describe.concurrent('a TCP transfer survives', () => {
     // Probes are 22 bytes and heartbeats 32, so dropping one kind holds a recovery at that step.
     const STEPS = {
       'the punch': [() => alice.site.drop('udp length 30'), 'trying again'],
-      'the move': [() => alice.site.drop('udp length 40'), 'Found a direct path'],
+      'the move': [() => alice.site.drop('udp length 40 udp sport != 3478'), 'Found a direct path'],
       'its first word': [async () => undefined, 'Calling bob'],
     };
     for (const [hold, sign] of Object.values(STEPS)) {

@@ -105,6 +105,15 @@ test('a more specific route in main wins, even one that comes later', async () =
   await alice.sh('ip route delete 192.168.3.128/25');
 });
 
+test('a wider blackhole in main does not swallow the tunnel', async () => {
+  await alice.sh(
+    'ip route add blackhole 192.168.0.0/16; ip route add 192.168.3.128/25 dev eth0; wirescale upgrade bob',
+  );
+  expect(await alice.pings(BOB)).toBe(true);
+  expect(await alice.sh('ip route get 192.168.3.200')).toContain('dev eth0');
+  await alice.sh('ip route delete 192.168.3.128/25; ip route delete 192.168.0.0/16');
+});
+
 test('suffix adds a tunnel under the first free number, which %s follows', async () => {
   const keys = { AllowedIPs: '10.0.%s.0/24', suffix: true };
   await connectFiles(alice, bob, { ...keys, Address: '10.0.%s.1' }, { ...keys, Address: '10.0.%s.2' });

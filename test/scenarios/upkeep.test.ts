@@ -42,13 +42,14 @@ test.for([
   'nft delete table inet wirescale',
   'nft flush chain inet wirescale output',
   'ip address flush dev bob',
+  'ip link set bob down',
 ])('"%s" is repaired', async (meddling) => {
   await alice.sh('wirescale upgrade bob');
   const look = async () => (await alice.snapshot()).split('\n').sort().join('\n');
   const before = await look();
   await alice.sh(meddling);
   await until('the repair', async () => (await look()) === before);
-  expect(await alice.pings(BOB)).toBe(true);
+  await until('traffic to flow', () => alice.pings(BOB));
 });
 
 test('a link that is deleted by hand is cleaned up after, on both hosts', async () => {

@@ -1,5 +1,16 @@
 import type { Host } from '../lab/host.ts';
-import { ALICE, BOB, connectFiles, expect, remember, shareLab, test, until } from '../lab/scenario.ts';
+import {
+  ALICE,
+  BOB,
+  connectFiles,
+  expect,
+  remember,
+  shareLab,
+  sleep,
+  startTransfer,
+  test,
+  until,
+} from '../lab/scenario.ts';
 
 let alice: Host;
 let bob: Host;
@@ -65,6 +76,57 @@ test('the socket starts the daemon for a member of the group; systemd restarts i
   expect(await alice.pings(BOB)).toBe(true);
   await until('the restart', async () => (await alice.log()).includes('Adopted bob'), 60);
   await alice.sh('wirescale down bob');
+});
+
+test('each tunnel has a small unit; stopping it takes the tunnel down, and down removes it', async () => {
+  await alice.sh('wirescale upgrade bob');
+  expect(await alice.sh('systemctl status autoremove-bob')).toContain('wirescale tunnel bob to bob');
+  expect(Number(await alice.sh('systemctl show --value --property=MemoryCurrent autoremove-bob'))).toBeLessThan(
+    2 ** 21,
+  );
+  await alice.sh('systemctl stop autoremove-bob');
+  expect([await alice.hasLink('bob'), await bob.hasLink('alice')]).toEqual([false, false]);
+  await until(
+    "bob's unit to go",
+    async () => !(await bob.sh("systemctl list-units --all --plain --no-legend 'autoremove-*'")),
+  );
+});
+
+test('an idle kernel tunnel stays quiet; if it dies while the daemon is away, its unit has it recovered', async () => {
+  await alice.sh('wirescale upgrade bob');
+  const before = await alice.tunnel('bob');
+  const sent = async () => Number(await alice.sh('cat /sys/class/net/bob/statistics/tx_packets'));
+  const sentAtFirst = await sent();
+  await sleep(10_000);
+  expect((await sent()) - sentAtFirst).toBeLessThanOrEqual(3);
+
+  await alice.sh('systemctl stop wirescaled.service 2>&1');
+  await alice.site.drop(`udp dport ${before.listenPort}`);
+  await until('a new port', async () => Number(await alice.sh('wg show bob listen-port')) !== before.listenPort, 90);
+  await until('traffic to flow', () => alice.pings(BOB));
+  await alice.site.mend();
+});
+
+test('a transfer survives a restart of systemd-networkd, and a recovery with one clock a day behind', async () => {
+  await bob.sh('date --set="-1 day"');
+  const [before, transfer] = [await alice.tunnel('bob'), await startTransfer(alice, bob, BOB)];
+  await alice.sh('systemctl restart systemd-networkd');
+  await transfer.flows();
+  await alice.site.drop(`udp sport ${before.listenPort}`);
+  await alice.awaitRecovery(before);
+  await transfer.finish();
+  await Promise.all([alice.site.mend(), bob.sh('date --set="+1 day"'), alice.sh('wirescale down bob')]);
+});
+
+test('a persistent tunnel is suspended at shutdown, and returns after the reboot', async () => {
+  await connectFiles(alice, bob, {}, { PreDown: 'touch /root/suspended' });
+  await alice.sh('wirescale upgrade bob --persist');
+  await bob.reboot();
+  await bob.sh('rm /root/suspended');
+  expect(await alice.log()).toContain('Removing bob: bob shut down');
+  await until('the tunnel to return', () => alice.pings(BOB), 120);
+  await alice.sh('wirescale down bob');
+  await connectFiles(alice, bob);
 });
 
 test('without the module, a wireguard-go takes its place and outlives the service', async () => {

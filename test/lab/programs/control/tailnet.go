@@ -1,8 +1,10 @@
 package main
 
 import (
+	"bytes"
 	"context"
 	"encoding/json"
+	"errors"
 	"net/http"
 	"net/netip"
 	"slices"
@@ -12,6 +14,8 @@ import (
 
 	"tailscale.com/tailcfg"
 	"tailscale.com/tstest/integration/testcontrol"
+	"tailscale.com/types/key"
+	"tailscale.com/util/must"
 )
 
 // An override is what a test has done to a node, as the tailnet's administrator.
@@ -20,6 +24,10 @@ type override struct {
 	Address   netip.Prefix         // replaces the node's IPv4 address
 	Routes    []netip.Prefix       // approved subnet routes
 	Filter    []tailcfg.FilterRule // what the node lets in; nil is everything
+	Tags      []string
+	Caps      []tailcfg.NodeCapability
+	Jailed    bool
+	Crowd     int // made-up peers in this node's map, of which one changes every 100 ms
 	KeyExpiry time.Time
 	Expired   bool
 	Deleted   bool
@@ -33,7 +41,8 @@ type tailnet struct {
 	mu        sync.Mutex
 	overrides map[tailcfg.StableNodeID]override
 	streams   map[tailcfg.NodeID]int
-	changed   chan struct{} // closed and replaced at every change
+	keys      map[tailcfg.NodeID]key.NodePublic // testcontrol keeps a node's old keys too
+	changed   chan struct{}                     // closed and replaced at every change
 }
 
 func newTailnet(server *testcontrol.Server) *tailnet {
@@ -41,6 +50,7 @@ func newTailnet(server *testcontrol.Server) *tailnet {
 		server:    server,
 		overrides: map[tailcfg.StableNodeID]override{},
 		streams:   map[tailcfg.NodeID]int{},
+		keys:      map[tailcfg.NodeID]key.NodePublic{},
 		changed:   make(chan struct{}),
 	}
 }
@@ -57,8 +67,12 @@ func (t *tailnet) change(edit func()) {
 func (t *tailnet) serveAdmin(w http.ResponseWriter, r *http.Request) {
 	id := tailcfg.StableNodeID(strings.TrimPrefix(r.URL.Path, "/"))
 	t.change(func() {
-		merged := t.overrides[id]
-		if err := json.NewDecoder(r.Body).Decode(&merged); err != nil {
+		// Through JSON, since decoding into a copy would reuse its slices and keep their old fields.
+		fields := map[string]json.RawMessage{}
+		json.Unmarshal(must.Get(json.Marshal(t.overrides[id])), &fields)
+		var merged override
+		err := json.NewDecoder(r.Body).Decode(&fields)
+		if err := errors.Join(err, json.Unmarshal(must.Get(json.Marshal(fields)), &merged)); err != nil {
 			http.Error(w, err.Error(), http.StatusBadRequest)
 			return
 		}
@@ -75,18 +89,50 @@ func (t *tailnet) serveMap(ctx context.Context, w testcontrol.MapStreamWriter, r
 		t.change(func() { t.recordReport(req) })
 		return
 	}
-	t.change(func() { t.streams[node.ID]++ })
+	t.change(func() {
+		t.streams[node.ID]++
+		t.keys[node.ID] = req.NodeKey
+	})
 	defer t.change(func() { t.streams[node.ID]-- })
+	var last []byte
 	for {
-		netmap, changed := t.netmap(req)
-		if netmap == nil || w.SendMapMessage(netmap) != nil {
+		netmap, crowd, changed := t.netmap(req)
+		if netmap == nil {
 			return
+		}
+		filters := map[string][]tailcfg.FilterRule{"base": netmap.PacketFilter}
+		netmap.PacketFilter = nil
+		if rest := must.Get(json.Marshal(netmap)); bytes.Equal(rest, last) {
+			// tailscaled tells nobody of such an update, which makes it the case to test.
+			netmap = &tailcfg.MapResponse{}
+		} else {
+			last = rest
+			netmap.ControlTime = new(time.Now())
+			netmap.Peers = append(netmap.Peers, madeUpPeers(crowd)...)
+		}
+		netmap.PacketFilters = filters
+		if w.SendMapMessage(netmap) != nil || !idle(ctx, w, crowd, changed) {
+			return
+		}
+	}
+}
+
+// idle keeps the stream alive until the next change. It returns false if the stream ends first.
+func idle(ctx context.Context, w testcontrol.MapStreamWriter, crowd int, changed <-chan struct{}) bool {
+	for {
+		pause, news := 50*time.Second, &tailcfg.MapResponse{KeepAlive: true}
+		if crowd > 0 {
+			pause, news = 100*time.Millisecond, churn(crowd)
 		}
 		select {
 		case <-ctx.Done():
-			return
+			return false
 		case <-changed:
-		case <-time.After(50 * time.Second): // tailscaled hangs up on a silent stream
+			return true
+		case <-time.After(pause):
+			if w.SendMapMessage(news) != nil {
+				return false
+			}
 		}
 	}
 }
@@ -100,20 +146,24 @@ func (t *tailnet) recordReport(req *tailcfg.MapRequest) {
 	t.server.UpdateNode(node)
 }
 
-func (t *tailnet) netmap(req *tailcfg.MapRequest) (*tailcfg.MapResponse, <-chan struct{}) {
+func (t *tailnet) netmap(req *tailcfg.MapRequest) (_ *tailcfg.MapResponse, crowd int, changed <-chan struct{}) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	netmap, err := t.server.MapResponse(req)
 	if err != nil || netmap == nil {
-		return nil, nil
+		return nil, 0, nil
 	}
-	netmap.ControlTime = new(time.Now())
+	netmap.ControlTime = nil
 	if filter := t.overrides[netmap.Node.StableID].Filter; filter != nil {
 		netmap.PacketFilter = filter
 	}
 	t.applyOverride(netmap.Node)
 	netmap.Peers = slices.DeleteFunc(netmap.Peers, func(peer *tailcfg.Node) bool {
+		if current, ok := t.keys[peer.ID]; ok && current != peer.Key || peer.ID == netmap.Node.ID {
+			return true
+		}
 		t.applyOverride(peer)
+		peer.IsJailed = t.overrides[peer.StableID].Jailed
 		deleted := t.overrides[peer.StableID].Deleted
 		if deleted {
 			// An empty list of peers would mean "no change".
@@ -121,7 +171,7 @@ func (t *tailnet) netmap(req *tailcfg.MapRequest) (*tailcfg.MapResponse, <-chan 
 		}
 		return deleted
 	})
-	return netmap, t.changed
+	return netmap, t.overrides[netmap.Node.StableID].Crowd, t.changed
 }
 
 func (t *tailnet) applyOverride(node *tailcfg.Node) {
@@ -133,6 +183,12 @@ func (t *tailnet) applyOverride(node *tailcfg.Node) {
 		node.Addresses = []netip.Prefix{o.Address, node.Addresses[1]}
 	}
 	node.AllowedIPs = slices.Concat(node.Addresses, o.Routes)
+	node.Tags = o.Tags
+	node.CapMap = tailcfg.NodeCapMap{tailcfg.CapabilitySSH: nil, tailcfg.CapabilityFileSharing: nil}
+	for _, capability := range o.Caps {
+		node.CapMap[capability] = nil
+	}
+	node.Capabilities = nil
 	node.PrimaryRoutes = o.Routes
 	node.KeyExpiry, node.Expired = o.KeyExpiry, o.Expired
 	node.Online = new(t.streams[node.ID] > 0)
