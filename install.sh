@@ -8,6 +8,7 @@ umask 022
 PREFIX=${PREFIX:-/usr/local}
 DESTDIR=${DESTDIR:-}
 PATH=$PATH:/usr/sbin:/sbin
+UNITS='wirescaled.socket wirescaled.service wirescale-block.service'
 
 fail() {
   printf 'Error: %s\n' "$1" >&2
@@ -66,8 +67,7 @@ place() {
 }
 
 place_files() {
-  place systemd/wirescaled.service "$PREFIX/lib/systemd/system/wirescaled.service"
-  place systemd/wirescaled.socket "$PREFIX/lib/systemd/system/wirescaled.socket"
+  for unit in $UNITS; do place "systemd/$unit" "$PREFIX/lib/systemd/system/$unit"; done
   place systemd/wirescale.sysusers "$PREFIX/lib/sysusers.d/wirescale.conf"
   place completions/wirescale.bash "$PREFIX/share/bash-completion/completions/wirescale"
   place etc/peer.conf.example /etc/wirescale/peer.conf.example
@@ -83,8 +83,9 @@ activate() {
     echo 'systemd is not running here, so start the daemon yourself: wirescale daemon start'
     return
   fi
-  units=$PREFIX/lib/systemd/system
-  systemctl enable --quiet --force "$units/wirescaled.socket" "$units/wirescaled.service"
+  set --
+  for unit in $UNITS; do set -- "$@" "$PREFIX/lib/systemd/system/$unit"; done
+  systemctl enable --quiet --force "$@"
   systemctl start wirescaled.socket
   systemctl restart wirescaled.service || fail 'the daemon did not start; see "journalctl -u wirescaled"'
 }

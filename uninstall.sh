@@ -21,7 +21,7 @@ take_tunnels_down() {
 deactivate() {
   [ "$(id -u)" = 0 ] || fail 'this needs root: run it with sudo'
   [ ! -x "$wirescale" ] || take_tunnels_down
-  [ ! -d /run/systemd/system ] || systemctl disable --quiet wirescaled.service wirescaled.socket 2>/dev/null || true
+  [ ! -d /run/systemd/system ] || systemctl disable --quiet wirescaled.service wirescaled.socket wirescale-block.service 2>/dev/null || true
   rm -rf /run/wirescale
 }
 
@@ -30,6 +30,7 @@ remove_files() {
   rm -rf "$root/lib/wirescale"
   rm -f "$root/bin/wirescale" "$root/lib/sysusers.d/wirescale.conf" \
     "$root/lib/systemd/system/wirescaled.service" "$root/lib/systemd/system/wirescaled.socket" \
+    "$root/lib/systemd/system/wirescale-block.service" \
     "$root/share/bash-completion/completions/wirescale" "$DESTDIR/etc/wirescale/peer.conf.example"
 }
 

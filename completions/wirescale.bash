@@ -10,7 +10,7 @@ _wirescale() {
   else
     case $command in
     upgrade | forget) words=$(find /etc/wirescale -name '*.conf' -printf '%f\n' 2>/dev/null | sed 's/\.conf$//') ;;
-    down | recover) words=$(wirescale status --json 2>/dev/null | sed -n 's/^ *"interface": "\(.*\)",$/\1/p') ;;
+    down | recover | exit-node) words=$(wirescale status --json 2>/dev/null | sed -n 's/^ *"interface": "\(.*\)",$/\1/p') ;;
     daemon) words='start stop' ;;
     *) return ;;
     esac

@@ -70,7 +70,8 @@ prepare_namespace_hosts() {
     exit 1
   fi
   mkdir -p "$WIRESCALE_LAB_CACHE"
-  apt_install iproute2 nftables iptables conntrack wireguard-go wireguard-tools iputils-ping socat procps
+  apt_install iproute2 nftables iptables conntrack wireguard-go wireguard-tools iputils-ping socat procps \
+    dnsmasq-base bind9-dnsutils iperf3
   provide_node
   install_node_modules
   cached programs provide_go

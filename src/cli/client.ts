@@ -1,7 +1,8 @@
+import { existsSync } from 'node:fs';
 import { connect } from 'node:net';
 import { WebSocket } from 'ws';
-import { errnoOf, isErrorCode, SEE_THE_LOG, WirescaleError } from '../common/errors.ts';
-import { ADMIN_GROUP, CONTROL_SOCKET, STATUS_SOCKET } from '../common/paths.ts';
+import { errnoOf, isErrorCode, SEE_THE_LOG, toWirescaleError, WirescaleError } from '../common/errors.ts';
+import { ADMIN_GROUP, CONTROL_SOCKET, EXIT_ROLE_DIR, STATUS_SOCKET } from '../common/paths.ts';
 import { newRequestId, type Reporter } from '../common/report.ts';
 import type { Command, Reply, RequestOf, Results } from '../daemon/local-protocol.ts';
 import { printStep, printWarning } from './output.ts';
@@ -59,7 +60,7 @@ export async function askOrAct<C extends Command>(request: RequestOf<C> & { comm
   try {
     return await ask<C>(request);
   } catch (error) {
-    if (!isDaemonAbsent(error) || process.geteuid?.() !== 0) throw error;
+    if (toWirescaleError(error).code !== 'daemon-unavailable' || process.geteuid?.() !== 0) throw error;
   }
   const { runAlone } = await import('../daemon/main.ts');
   const id = newRequestId();
@@ -79,7 +80,10 @@ function explain(cause: unknown): WirescaleError {
     });
   }
   if (errno === 'ENOENT' || errno === 'ECONNREFUSED') {
-    return new WirescaleError('daemon-unavailable', 'The wirescale daemon is not running.', {
+    const killSwitch = existsSync(`${EXIT_ROLE_DIR}/role.json`)
+      ? ' An exit node is still set, and may be blocking traffic: "wirescale exit-node --stop" lifts that.'
+      : '';
+    return new WirescaleError('daemon-unavailable', `The wirescale daemon is not running.${killSwitch}`, {
       cause,
       hint: 'Start it with "sudo systemctl start wirescaled", or without systemd with "sudo wirescale daemon start".',
     });

@@ -4,21 +4,21 @@ import { hostFailure, SEE_THE_LOG, WirescaleError } from '../common/errors.ts';
 import { exists } from '../common/files.ts';
 import { run } from '../host/programs.ts';
 import { ask, isDaemonAbsent } from './client.ts';
+import { switchesAsKeys, type TunnelSwitches } from './options.ts';
 import { print } from './output.ts';
 import { requireRoot } from './root.ts';
 
 const UNITS = ['wirescaled.socket', 'wirescaled.service'];
 const STOP_TIMEOUT_MS = 90_000;
 
-export interface DaemonOptions {
-  readonly suffix?: boolean;
+export interface DaemonOptions extends TunnelSwitches {
   readonly tailscaleSocket?: string;
 }
 
-export async function start({ suffix, tailscaleSocket }: DaemonOptions): Promise<void> {
+export async function start(options: DaemonOptions): Promise<void> {
   requireRoot('run the daemon');
   const { runDaemon } = await import('../daemon/main.ts');
-  await runDaemon({ suffix, 'tailscale-socket': tailscaleSocket });
+  await runDaemon({ ...switchesAsKeys(options), 'tailscale-socket': options.tailscaleSocket });
   // The pipes of what hooks left in the background would keep the process alive.
   process.exit();
 }

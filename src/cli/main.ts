@@ -1,29 +1,14 @@
 #!/usr/bin/env node
 // Only the command line's grammar is loaded at start. Each command imports its own code when it runs.
-import { Command, CommanderError, InvalidArgumentError } from 'commander';
+import { Command, CommanderError, Option } from 'commander';
 import { version } from '../../package.json';
 import { EXIT_STATUS, toWirescaleError } from '../common/errors.ts';
-import { INTERFACE_FORMAT, INTERFACE_RULE } from '../common/formats.ts';
 import type { DaemonOptions } from './daemon.ts';
 import type { DownOptions } from './down.ts';
+import type { ExitNodeOptions } from './exit-node.ts';
+import { interfaceName, moreAddresses, suffixNumber, tries, withTunnelSwitches } from './options.ts';
 import { printError, tolerateClosedPipe } from './output.ts';
 import type { UpgradeOptions } from './upgrade.ts';
-
-function interfaceName(text: string): string {
-  if (!INTERFACE_FORMAT.test(text)) throw new InvalidArgumentError(`A name is ${INTERFACE_RULE}.`);
-  return text;
-}
-
-function suffixNumber(text: string): number {
-  if (!/^\d{1,4}$/.test(text)) throw new InvalidArgumentError('It must be a whole number from 0 to 9999.');
-  return Number(text);
-}
-
-function tries(text: string): number {
-  if (!/^[+-]?\d{1,9}$/.test(text))
-    throw new InvalidArgumentError('It must be a whole number; a negative one means no limit.');
-  return Number(text);
-}
 
 const program = new Command('wirescale')
   .description('Upgrades the link between two Tailscale peers to a direct WireGuard tunnel.')
@@ -32,13 +17,10 @@ const program = new Command('wirescale')
   .configureHelp({ showGlobalOptions: true })
   .exitOverride();
 
-program
-  .command('upgrade')
+withTunnelSwitches(program.command('upgrade'))
   .description('make a tunnel to a peer')
   .argument('<peer>', 'its name or tailnet address')
   .option('-i, --interface <name>', "name the interface (default: the peer's name)", interfaceName)
-  .option('--suffix', 'if the name is taken, add the first free number to it')
-  .option('--no-suffix', 'do not, whatever the peer file says')
   .option('--suffix-number <n>', 'add this number to the name, and use it for %s', suffixNumber)
   .option('--remote-interface <name>', 'give up unless the peer names its end so', interfaceName)
   .option('--recover-tries <n>', 'try to mend a dead tunnel for n times 30 s; negative is for ever', tries)
@@ -62,6 +44,25 @@ program
   .action(async (name: string) => (await import('./recover.ts')).recover(name));
 
 program
+  .command('exit-node')
+  .description('send all internet traffic through a tunnel')
+  .argument('[interface]', "the tunnel's interface")
+  .option('--dns <address>', 'send DNS queries to this server, through the tunnel', moreAddresses)
+  .option('--no-lan', 'block the local network too')
+  .option('--no-kill-switch', 'go direct when the tunnel is removed')
+  .addOption(
+    new Option('--block-at-boot', 'after a reboot, block traffic until the tunnel is back').conflicts('killSwitch'),
+  )
+  .option('--force', 'even if the peer does not forward and masquerade')
+  .option('--status', "print the exit node's interface, if there is one")
+  .option('--stop', 'go direct again; works with no daemon and no network')
+  .option('--sync', 'bring routes and rules in line with the present tunnels')
+  .option('--json', 'print the outcome as JSON')
+  .action(async (name: string | undefined, options: ExitNodeOptions) =>
+    (await import('./exit-node.ts')).exitNode(name, options),
+  );
+
+program
   .command('status')
   .description('list the tunnels')
   .option('--json', 'print JSON, for programs')
@@ -80,11 +81,8 @@ program
   .argument('<name>', "the peer's name")
   .action(async (name: string) => (await import('./forget.ts')).forget(name));
 
-const daemon = program
-  .command('daemon')
-  .description('run or end the daemon')
-  .option('--suffix', 'the default for incoming requests: if a name is taken, add a number to it')
-  .option('--no-suffix', 'do not, whatever daemon.ini says')
+const daemon = withTunnelSwitches(program.command('daemon'))
+  .description('run or end the daemon; its tunnel options are the defaults for incoming requests')
   .option('--tailscale-socket <path>', "tailscaled's socket");
 
 daemon

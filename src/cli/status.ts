@@ -1,5 +1,6 @@
 import { formatDuration, printable } from '../common/text.ts';
 import type { Results } from '../daemon/local-protocol.ts';
+import type { ExitStatus } from '../exit/role.ts';
 import type { EndedStatus, TunnelStatus } from '../tunnel/status.ts';
 import { query } from './client.ts';
 import { formatTable, print, printJson } from './output.ts';
@@ -12,9 +13,10 @@ export async function status({ json }: { json?: boolean }): Promise<void> {
   else print(formatStatus(result, Date.now()));
 }
 
-export function formatStatus({ tunnels, ended }: Results['status'], now: number): string {
+export function formatStatus({ tunnels, ended, exitNode }: Results['status'], now: number): string {
   const history = ended.filter(({ returning }) => !returning).slice(-ENDINGS_SHOWN);
   const notes = [
+    ...(exitNode ? [noteOnExit(exitNode)] : []),
     ...tunnels.flatMap((tunnel) => noteOnTrouble(tunnel, now)),
     ...[...ended.filter(({ returning }) => returning), ...history].map((tunnel) => noteOnEnding(tunnel, now)),
   ];
@@ -45,6 +47,12 @@ function formatTunnels(tunnels: readonly TunnelStatus[], now: number): string {
     Object.keys(columns),
     ...tunnels.map((tunnel) => Object.values(columns).map((cell) => cell(tunnel))),
   ]);
+}
+
+function noteOnExit({ interface: name, state }: ExitStatus): string {
+  if (state === 'active') return `${name} is the exit node.`;
+  if (state === 'waiting') return `${name} will be the exit node when it is back. Until then, traffic goes direct.`;
+  return `Internet traffic is blocked until the exit node ${name} is back. "wirescale exit-node --stop" lifts the block.`;
 }
 
 function noteOnTrouble({ interface: name, reason, since, triesLeft }: TunnelStatus, now: number): string[] {

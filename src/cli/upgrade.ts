@@ -1,9 +1,9 @@
 import { ask } from './client.ts';
+import { switchesAsKeys, type TunnelSwitches } from './options.ts';
 import { printStep } from './output.ts';
 
-export interface UpgradeOptions {
+export interface UpgradeOptions extends TunnelSwitches {
   readonly interface?: string;
-  readonly suffix?: boolean;
   readonly suffixNumber?: number;
   readonly remoteInterface?: string;
   readonly recoverTries?: number;
@@ -15,7 +15,7 @@ export async function upgrade(peer: string, options: UpgradeOptions): Promise<vo
   const { suffixNumber, remoteInterface } = options;
   const settings = {
     interface: options.interface,
-    suffix: options.suffix,
+    ...switchesAsKeys(options),
     'recover-tries': options.recoverTries,
     'recreate-tries': options.recreateTries,
     persist: options.persist,

@@ -64,7 +64,7 @@ export function isTailnetAddress(address: string): boolean {
 
 /** True if all of the network lies within Tailscale's ranges, unlike a wide route that merely covers them. */
 export function isTailnetNetwork(network: Cidr): boolean {
-  return TAILNET_RANGES.some((range) => lengthOf(network) >= lengthOf(range) && contains(range, addressOf(network)));
+  return TAILNET_RANGES.some((range) => covers(range, network));
 }
 
 /** True for an address that names one other machine: not loopback, link-local, multicast or the like. */
@@ -100,4 +100,20 @@ export function splitHostPort(text: string): { host: string; port: number } | un
   const host = bracketed ?? plain;
   const port = Number(digits);
   return host && port >= 1 && port <= 65535 ? { host, port } : undefined;
+}
+
+export const FAMILIES = [4, 6] as const;
+export const EVERYWHERE: Readonly<Record<Family, Cidr>> = { 4: '0.0.0.0/0', 6: '::/0' };
+
+/** True if all of the inner network lies within the outer one. */
+export function covers(outer: Cidr, inner: Cidr): boolean {
+  return lengthOf(outer) <= lengthOf(inner) && contains(outer, addressOf(inner));
+}
+
+export function singleAddress(address: string): Cidr {
+  return `${address}/${bitsIn(familyOf(address))}`;
+}
+
+export function ofFamily<T extends string>(family: Family, addresses: readonly T[]): T[] {
+  return addresses.filter((address) => familyOf(address) === family);
 }

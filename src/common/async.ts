@@ -127,3 +127,13 @@ export function childOf(parent: AbortSignal): AbortController {
   );
   return child;
 }
+
+export function createAnnouncer(): { onChange(listener: () => void): void; announce(): void } {
+  const listeners: (() => void)[] = [];
+  return {
+    onChange: (listener) => void listeners.push(listener),
+    announce() {
+      for (const listener of listeners) listener();
+    },
+  };
+}

@@ -1,4 +1,4 @@
-import { access, mkdir, open, rename, rm } from 'node:fs/promises';
+import { access, mkdir, open, readFile, rename, rm } from 'node:fs/promises';
 import { dirname } from 'node:path';
 
 /** Replaces a file that only root may read. A crash leaves the old content or the new, never a mixture. */
@@ -25,4 +25,8 @@ export function exists(path: string, mode?: number): Promise<boolean> {
     () => true,
     () => false,
   );
+}
+
+export function readOrEmpty(path: string): Promise<string> {
+  return readFile(path, 'utf8').catch(() => '');
 }

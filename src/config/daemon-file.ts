@@ -3,6 +3,7 @@ import { ignoring } from '../common/errors.ts';
 import { DAEMON_INI } from '../common/paths.ts';
 import { decodeLines } from './decode.ts';
 import { describeUnknown, findName } from './names.ts';
+import type { Overrides } from './overrides.ts';
 import { resolve } from './precedence.ts';
 import { errorAt, type Problem, throwOnErrors } from './problem.ts';
 import { readTrustedFile } from './read-file.ts';
@@ -13,8 +14,11 @@ export interface DaemonSettings {
   /** Seconds that one hook may run. */
   readonly 'hook-timeout': number;
   readonly 'log-level': 'debug' | 'info' | 'warn' | 'error';
-  /** The default for incoming requests. */
+  /** The defaults for incoming requests. */
   readonly suffix: boolean;
+  readonly 'iptables-accept': boolean;
+  readonly 'iptables-forward': boolean;
+  readonly 'iptables-masquerade': boolean;
 }
 
 export const DAEMON_DEFAULTS: DaemonSettings = {
@@ -22,6 +26,9 @@ export const DAEMON_DEFAULTS: DaemonSettings = {
   'hook-timeout': 60,
   'log-level': 'info',
   suffix: false,
+  'iptables-accept': false,
+  'iptables-forward': false,
+  'iptables-masquerade': false,
 };
 
 const PARSERS: { readonly [K in keyof DaemonSettings]: values.Parser<DaemonSettings[K]> } = {
@@ -29,6 +36,9 @@ const PARSERS: { readonly [K in keyof DaemonSettings]: values.Parser<DaemonSetti
   'hook-timeout': values.integer(1, 240),
   'log-level': values.oneOf('debug', 'info', 'warn', 'error'),
   suffix: values.boolean,
+  'iptables-accept': values.boolean,
+  'iptables-forward': values.boolean,
+  'iptables-masquerade': values.boolean,
 };
 
 export function parseDaemonFile(file: Buffer): { settings: Partial<DaemonSettings>; problems: Problem[] } {
@@ -59,4 +69,9 @@ export async function loadDaemonSettings(commandLine: Partial<DaemonSettings>): 
   throwOnErrors(DAEMON_INI, [...(file?.problems ?? []), ...problems]);
   return resolve(DAEMON_DEFAULTS, { source: 'file', values: settings }, { source: 'command line', values: commandLine })
     .values;
+}
+
+export function incomingDefaults(settings: DaemonSettings): Overrides {
+  const keys = ['suffix', 'iptables-accept', 'iptables-forward', 'iptables-masquerade'] as const;
+  return Object.fromEntries(keys.map((key) => [key, settings[key]]));
 }

@@ -6,6 +6,9 @@ export const overridesSchema = z.partial(
   z.object({
     interface: interfaceSchema,
     suffix: z.boolean(),
+    'iptables-accept': z.boolean(),
+    'iptables-forward': z.boolean(),
+    'iptables-masquerade': z.boolean(),
     'recover-tries': z.int(),
     'recreate-tries': z.int(),
     persist: z.boolean(),

@@ -1,5 +1,4 @@
-import { familyOf, lengthOf, parseAddress } from '../common/address.ts';
-import { TABLE } from '../routing/numbers.ts';
+import { familyOf, parseAddress } from '../common/address.ts';
 import { decodeLines } from './decode.ts';
 import { type KeySpec, type PeerKey, type PeerSettings, peerKeySpecs } from './peer-keys.ts';
 import { type Entry, listItems, scanEntries } from './peer-syntax.ts';
@@ -65,16 +64,9 @@ function* missingKeys({ Address, AllowedIPs }: Partial<PeerSettings>, lineOf: Li
 }
 
 function* contradictions(settings: Partial<PeerSettings>, lineOf: LineOf): Generator<Problem> {
-  const { Address = [], AllowedIPs = [], DNS, MTU, Table = 'auto', FwMark } = settings;
+  const { Address = [], AllowedIPs = [], DNS, MTU, FwMark } = settings;
   if (MTU && MTU < IPV6_MIN_MTU && [...Address, ...AllowedIPs].some((cidr) => familyOf(cidr) === 6)) {
     yield errorAt(lineOf('MTU'), `MTU must be at least ${IPV6_MIN_MTU} to carry IPv6`);
-  }
-  if ((Table === 'auto' || Table === TABLE.main) && AllowedIPs.some((network) => lengthOf(network) === 0)) {
-    yield errorAt(
-      lineOf('AllowedIPs'),
-      'a /0 in AllowedIPs would make the peer an exit node, which this version cannot do; ' +
-        'list narrower networks, or set "Table = off"',
-    );
   }
   if (DNS && !DNS.some(parseAddress)) yield warningAt(lineOf('DNS'), 'DNS names no server, so it has no effect');
   if (FwMark && (FwMark & 0xff0000) === 0x80000) {
@@ -82,8 +74,5 @@ function* contradictions(settings: Partial<PeerSettings>, lineOf: LineOf): Gener
       lineOf('FwMark'),
       "FwMark has the bits of Tailscale's own mark, so Tailscale's rules will route it",
     );
-  }
-  for (const key of ['iptables-accept', 'iptables-forward', 'iptables-masquerade'] as const) {
-    if (settings[key]) yield warningAt(lineOf(key), `${key} has no effect in this version; use PostUp and PostDown`);
   }
 }

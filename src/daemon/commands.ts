@@ -2,7 +2,7 @@ import type { Operation } from '../common/report.ts';
 import { findTunnel } from '../tunnel/downs.ts';
 import { describeEnded, describeTunnel, type TunnelStatus } from '../tunnel/status.ts';
 import type { Tunnel } from '../tunnel/tunnel.ts';
-import type { Command, Request, RequestOf, Results } from './local-protocol.ts';
+import type { Command, ExitChange, Request, RequestOf, Results } from './local-protocol.ts';
 import type { Parts } from './wiring.ts';
 
 /** Carries out one request from the CLI. */
@@ -14,6 +14,19 @@ export async function execute(parts: Parts, request: Request, operation: Operati
       return down(parts, request, operation);
     case 'recover':
       return recover(parts, request, operation);
+    case 'exit-use':
+      return changeExit(parts, () =>
+        parts.exits.use(
+          findTunnel(parts.registry.all(), request.name),
+          request.options,
+          request.force,
+          operation.report,
+        ),
+      );
+    case 'exit-stop':
+      return changeExit(parts, async () => (await parts.exits.stop()) !== undefined);
+    case 'sync':
+      return changeExit(parts, () => parts.exits.sync().then(() => false));
     case 'status':
       return status(parts);
     case 'pid':
@@ -29,17 +42,33 @@ async function upgrade(parts: Parts, request: RequestOf<'upgrade'>, operation: O
 }
 
 async function down(
-  { keeper: { downs }, units }: Parts,
+  { keeper: { downs }, units, exits }: Parts,
   { name, suspend }: RequestOf<'down'>,
   operation: Operation,
 ): Promise<Results['down']> {
-  const targets = name === null ? downs.candidates() : [findTunnel(downs.candidates(), name)];
+  const candidates = downs.candidates();
+  const exit = exits.status()?.interface;
+  // The kill switch can outlast the tunnel.
+  const isOnlyRole = name === exit && !candidates.some((target) => target.interface === name);
+  const targets = name === null ? candidates : isOnlyRole ? [] : [findTunnel(candidates, name)];
+  const endsRole = exit !== undefined && !suspend && (name === null || isOnlyRole || targets[0]?.interface === exit);
+  if (endsRole) {
+    await exits.stop();
+    operation.report.step(`Interface '${exit}' has been deactivated as an exit node ❌`);
+  }
   const endings = targets.map((target) =>
     downs.ask(target, suspend, operation).finally(() => units.settled(target.interface)),
   );
   await Promise.allSettled(endings);
   await Promise.all(endings);
-  return { removed: targets.map((target) => target.interface) };
+  return { changed: endsRole || targets.length > 0, removed: targets.map((target) => target.interface) };
+}
+
+async function changeExit({ exits }: Parts, change: () => Promise<boolean>): Promise<ExitChange> {
+  const before = exits.status()?.interface;
+  const changed = await change();
+  const exitNode = exits.status();
+  return { changed, deactivated: before !== exitNode?.interface ? (before ?? null) : null, exitNode };
 }
 
 async function recover(
@@ -56,7 +85,12 @@ async function status(parts: Parts): Promise<Results['status']> {
   const { registry, recipes, keeper } = parts;
   const absent = recipes.all().filter(({ id }) => !registry.byId(id));
   const ended = absent.map((recipe) => describeEnded(recipe, keeper.revivals.obstacleOf(recipe)));
-  return { version: 1, tunnels: await Promise.all(registry.all().map((tunnel) => describe(parts, tunnel))), ended };
+  return {
+    version: 1,
+    tunnels: await Promise.all(registry.all().map((tunnel) => describe(parts, tunnel))),
+    ended,
+    exitNode: parts.exits.status(),
+  };
 }
 
 async function describe({ devices, survey, keeper }: Parts, tunnel: Tunnel): Promise<TunnelStatus> {

@@ -3,6 +3,7 @@ import * as z from 'zod/mini';
 import type { Explanation } from '../common/errors.ts';
 import { integerSchema, interfaceSchema } from '../common/schemas.ts';
 import { overridesSchema } from '../config/overrides.ts';
+import { type ExitStatus, exitOptionsSchema } from '../exit/role.ts';
 import type { EndedStatus, TunnelStatus } from '../tunnel/status.ts';
 
 const name = z.string().check(z.maxLength(300));
@@ -18,6 +19,9 @@ export const requestSchema = z.discriminatedUnion('command', [
   /** A null name means every tunnel. */
   z.object({ command: z.literal('down'), name: z.nullable(name), suspend: z.boolean() }),
   z.object({ command: z.literal('recover'), name }),
+  z.object({ command: z.literal('exit-use'), name, options: exitOptionsSchema, force: z.boolean() }),
+  z.object({ command: z.literal('exit-stop') }),
+  z.object({ command: z.literal('sync') }),
   z.object({ command: z.literal('status') }),
   z.object({ command: z.literal('pid') }),
 ]);
@@ -26,15 +30,26 @@ export type Request = z.infer<typeof requestSchema>;
 export type Command = Request['command'];
 export type RequestOf<C extends Command> = Extract<Request, { command: C }>;
 
+export interface ExitChange {
+  readonly changed: boolean;
+  /** The interface that has stopped being the exit node. */
+  readonly deactivated: string | null;
+  readonly exitNode: ExitStatus | null;
+}
+
 export interface Results {
   readonly upgrade: { readonly changed: boolean; readonly tunnel: TunnelStatus };
-  readonly down: { readonly removed: readonly string[] };
+  readonly down: { readonly changed: boolean; readonly removed: readonly string[] };
   readonly recover: { readonly tunnel: TunnelStatus };
   readonly status: {
     readonly version: 1;
     readonly tunnels: readonly TunnelStatus[];
     readonly ended: readonly EndedStatus[];
+    readonly exitNode: ExitStatus | null;
   };
+  readonly 'exit-use': ExitChange;
+  readonly 'exit-stop': ExitChange;
+  readonly sync: ExitChange;
   readonly pid: { readonly pid: number };
 }
 

@@ -21,7 +21,7 @@ export async function runDaemon(commandLine: Partial<DaemonSettings>): Promise<v
   const settings = await loadDaemonSettings(commandLine);
   const log = createLogger(settings['log-level'], process.env.JOURNAL_STREAM !== undefined && !process.stderr.isTTY);
   const systemd = createServiceManager(process.env, log);
-  await claimRunDirectory(systemd.socketFd !== undefined);
+  await claimRunDirectory({ withControlSocket: systemd.socketFd === undefined });
 
   log.info(`wirescale ${version} is starting`);
   if (!(await lowPortsNeedRoot())) {
@@ -56,7 +56,7 @@ export async function runDaemon(commandLine: Partial<DaemonSettings>): Promise<v
 export async function runAlone(request: Request, operation: Operation): Promise<Results[Command]> {
   // A broken daemon.ini may be the very reason that no daemon runs.
   const settings = await loadDaemonSettings({}).catch(() => DAEMON_DEFAULTS);
-  await claimRunDirectory(false);
+  await claimRunDirectory({ withControlSocket: false });
   const parts = await assemble(settings, createLogger('warn', false));
   // Keeps a daemon from starting meanwhile.
   const stop = await serve(parts, { path: STATUS_SOCKET }, true);

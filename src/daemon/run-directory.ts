@@ -6,8 +6,8 @@ import { ADMIN_GROUP, CONTROL_SOCKET, RUN_DIR, STATUS_SOCKET } from '../common/p
 import { run } from '../host/programs.ts';
 
 /** Makes sure that this is the only daemon, and that it has its folder. */
-export async function claimRunDirectory(isSocketActivated: boolean): Promise<void> {
-  if ((await isListening(STATUS_SOCKET)) || (!isSocketActivated && (await isListening(CONTROL_SOCKET)))) {
+export async function claimRunDirectory({ withControlSocket }: { withControlSocket: boolean }): Promise<void> {
+  if ((await isListening(STATUS_SOCKET)) || (withControlSocket && (await isListening(CONTROL_SOCKET)))) {
     throw new WirescaleError('daemon-running', 'The daemon is already running.', {
       hint: 'To run it by hand instead, first end that one with "wirescale daemon stop".',
     });

@@ -3,24 +3,32 @@ import { toWirescaleError } from '../common/errors.ts';
 import type { Log } from '../common/report.ts';
 import type { Tasks } from '../common/tasks.ts';
 import { watchHost } from '../host/changes.ts';
+import { type Accepts, LEGACY_POLL_MS } from '../host/firewall/accepts.ts';
 import type { Reconcile } from '../host/reconciler.ts';
 import type { Survey } from '../host/survey.ts';
 
 /** Lets a firewall reload finish, and bounds the cost of a host that never stops changing. */
 const SETTLE_MS = { before: 50, after: 400 } as const;
-const RETRY_MS = 2000;
 const UNPROMPTED_MS = 300_000;
 
 interface Dependencies {
   readonly reconcile: Reconcile;
   readonly survey: Pick<Survey, 'whereabouts'>;
+  readonly accepts: Pick<Accepts, 'needsPolling'>;
   readonly onMoved: () => void;
   readonly tasks: Tasks;
   readonly log: Log;
 }
 
 /** Puts back what other programs remove, and reports when the host has moved in the network. */
-export async function keepHostInOrder({ reconcile, survey, onMoved, tasks, log }: Dependencies): Promise<void> {
+export async function keepHostInOrder({
+  reconcile,
+  survey,
+  accepts,
+  onMoved,
+  tasks,
+  log,
+}: Dependencies): Promise<void> {
   const alarm = createAlarm();
   let whereabouts: string | undefined;
   let complaints: string[] = [];
@@ -39,7 +47,7 @@ export async function keepHostInOrder({ reconcile, survey, onMoved, tasks, log }
     complaints = await inspect().catch((error: unknown) => [toWirescaleError(error).message]);
     for (const complaint of complaints) if (!known.includes(complaint)) log.error(complaint);
     await sleep(SETTLE_MS.after, tasks.signal);
-    await alarm.sleep(complaints.length > 0 ? RETRY_MS : UNPROMPTED_MS, tasks.signal);
+    await alarm.sleep(complaints.length > 0 || accepts.needsPolling() ? LEGACY_POLL_MS : UNPROMPTED_MS, tasks.signal);
     await sleep(SETTLE_MS.before, tasks.signal);
   }
 }

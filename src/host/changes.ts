@@ -1,6 +1,6 @@
 // The kernel's announcements of changes to links, addresses, routes, rules and nftables.
 import { RawNetlinkSocket } from 'netlink/dist/raw.js';
-import { ROUTE_PROTOCOL, TABLE } from '../routing/numbers.ts';
+import { isNotable } from './netlink/routes.ts';
 import { NETLINK_NETFILTER, NETLINK_ROUTE } from './netlink/socket.ts';
 
 const RTNLGRP = { LINK: 1, IPV4_IFADDR: 5, IPV4_ROUTE: 7, IPV4_RULE: 8, IPV6_IFADDR: 9, IPV6_ROUTE: 11, IPV6_RULE: 19 };
@@ -8,8 +8,6 @@ const NFNLGRP_NFTABLES = 7;
 const ROUTE_MESSAGES = [24, 25];
 const PAYLOAD_OFFSET = 16;
 
-/** The kernel, `ip route`, static configuration, router advertisements and DHCP: not a routing daemon's stream. */
-const EVERYDAY_PROTOCOLS = [2, 3, 4, 9, 16];
 const REOPEN_MS = 100;
 
 /** Calls back whenever something that wirescale depends on may have changed. */
@@ -33,10 +31,5 @@ function subscribe(protocol: number, groups: readonly number[], listener: (messa
 }
 
 function isRelevant(message: Buffer | undefined): boolean {
-  if (!message || !ROUTE_MESSAGES.includes(message.readUInt16LE(4))) return true;
-  const [, prefixLength, , , table, protocol = 0] = message.subarray(PAYLOAD_OFFSET);
-  return (
-    protocol === ROUTE_PROTOCOL ||
-    (table === TABLE.main && (prefixLength === 0 || EVERYDAY_PROTOCOLS.includes(protocol)))
-  );
+  return !message || !ROUTE_MESSAGES.includes(message.readUInt16LE(4)) || isNotable(message.subarray(PAYLOAD_OFFSET));
 }

@@ -1,26 +1,37 @@
-import { readFile, realpath } from 'node:fs/promises';
-import { parseAddress } from '../common/address.ts';
+import { realpath } from 'node:fs/promises';
+import { isTailnetAddress, parseAddress } from '../common/address.ts';
 import { WirescaleError } from '../common/errors.ts';
-import { exists } from '../common/files.ts';
+import { exists, readOrEmpty } from '../common/files.ts';
 import { findProgram, run } from './programs.ts';
 
 export type DnsTool = 'resolved' | 'resolvconf';
-
-const readOrEmpty = (path: string): Promise<string> => readFile(path, 'utf8').catch(() => '');
 
 /** Null if the entries name no server, which leaves nothing to set. */
 export async function chooseDnsTool(entries: readonly string[]): Promise<DnsTool | null> {
   if (!entries.some(parseAddress)) return null;
   const resolvconf = await findProgram('resolvconf');
   const hasResolvconf = resolvconf !== undefined && !(await realpath(resolvconf)).endsWith('/resolvectl');
-  const hasResolved = (await exists('/run/systemd/resolve/io.systemd.Resolve')) && (await findProgram('resolvectl'));
   // With both, the one that programs really ask wins.
-  if (hasResolved && (!hasResolvconf || (await readOrEmpty('/etc/resolv.conf')).includes('127.0.0.53')))
+  if ((await hasResolved()) && (!hasResolvconf || (await readOrEmpty('/etc/resolv.conf')).includes('127.0.0.53')))
     return 'resolved';
   if (hasResolvconf) return 'resolvconf';
   throw new WirescaleError('dns-unavailable', 'The peer file sets DNS, but this host has nothing to set it with.', {
     hint: 'Start systemd-resolved, install openresolv, or remove the DNS line.',
   });
+}
+
+export async function hasResolved(): Promise<boolean> {
+  return (await exists('/run/systemd/resolve/io.systemd.Resolve')) && (await findProgram('resolvectl')) !== undefined;
+}
+
+/** The servers that queries end up at, looking past systemd-resolved's stub and MagicDNS. */
+export async function upstreamResolvers(): Promise<string[]> {
+  const files = ['/etc/resolv.conf', '/run/systemd/resolve/resolv.conf', '/etc/resolv.pre-tailscale-backup.conf'];
+  const text = (await Promise.all(files.map(readOrEmpty))).join('\n');
+  const servers = [...text.matchAll(/^nameserver\s+([^\s%]+)/gm)].flatMap(
+    ([, server = '']) => parseAddress(server) ?? [],
+  );
+  return [...new Set(servers)].filter((server) => !/^(127\.|::1$)/.test(server) && !isTailnetAddress(server));
 }
 
 export async function setDns(
@@ -44,8 +55,8 @@ export async function setDns(
 }
 
 export async function clearDns(tool: DnsTool, device: string): Promise<void> {
-  // systemd-resolved forgets a link's settings with the link.
   if (tool === 'resolvconf') await run('resolvconf', ['-d', await resolvconfName(device), '-f']);
+  else await run('resolvectl', ['revert', '--', device]);
 }
 
 /** Debian's resolvconf ranks entries by name, and puts those of `tun*` ahead of the uplink's. */

@@ -1,14 +1,17 @@
 import { coalesce } from '../common/async.ts';
 import { hostFailure, ignoring, type WirescaleError } from '../common/errors.ts';
 import type { Log } from '../common/report.ts';
-import { formatDeviceAddress, formatRoute, formatRule, type WantedState } from '../routing/model.ts';
-import { LINK_GROUP, ROUTE_PROTOCOL } from '../routing/numbers.ts';
-import type { Firewall } from './firewall.ts';
-import { addAddress, listAddresses } from './netlink/addresses.ts';
-import { listLinks } from './netlink/links.ts';
-import { addRoute, deleteRoute, listRoutes } from './netlink/routes.ts';
-import { addRule, deleteRule, listRules } from './netlink/rules.ts';
+import { formatDeviceAddress, formatRoute, formatRule, type Landscape, type WantedState } from '../routing/model.ts';
+import { LINK_GROUP, OWN_TABLES, ROUTE_PROTOCOL } from '../routing/numbers.ts';
+import type { Accepts } from './firewall/accepts.ts';
+import type { OwnTable } from './firewall/own-table.ts';
+import { landscapeOf, type Present, readPresent } from './landscape.ts';
+import { addAddress } from './netlink/addresses.ts';
+import { changeLink } from './netlink/links.ts';
+import { addRoute, deleteRoute } from './netlink/routes.ts';
+import { addRule, deleteRule } from './netlink/rules.ts';
 import type { Netlink } from './netlink/socket.ts';
+import type { Sysctls } from './sysctls.ts';
 import type { WireGuard } from './wireguard/backends.ts';
 
 export interface Failure {
@@ -21,92 +24,114 @@ export interface Failure {
 export type Reconcile = () => Promise<Failure[]>;
 
 interface Dependencies {
-  readonly wanted: () => WantedState;
+  readonly wanted: (landscape: Landscape) => WantedState;
   readonly route: Netlink;
   readonly wireguard: WireGuard;
-  readonly firewall: Firewall;
+  readonly ownTable: OwnTable;
+  readonly accepts: Accepts;
+  readonly sysctls: Sysctls;
   readonly log: Log;
 }
 
 interface Change {
   readonly description: string;
   readonly device?: string;
+  /** Resolves to false if there turned out to be nothing to do. */
   readonly apply: () => Promise<unknown>;
 }
 
 export function createReconciler(dependencies: Dependencies): Reconcile {
-  const { wanted, firewall, log } = dependencies;
+  const { route, ownTable, accepts, sysctls, log } = dependencies;
   return coalesce(async () => {
+    const present = await readPresent(route);
+    // Asked after looking: a link is wanted before it is made, so one that we saw and is not wanted now is stale.
+    const wanted = dependencies.wanted(landscapeOf(present));
     const failures: Failure[] = [];
-    try {
-      if (await firewall.ensure(wanted().firewall)) log.debug('host: wrote the nftables table');
-    } catch (error) {
-      failures.push({ error: hostFailure('load the nftables rules', error) });
+    async function make({ description, device, apply }: Change): Promise<void> {
+      try {
+        if ((await apply()) !== false) log.debug(`host: ${description}`);
+      } catch (error) {
+        failures.push({ device, error: hostFailure(description, error) });
+      }
     }
-    for (const { description, device, apply } of await findChanges(dependencies)) {
-      log.debug(`host: ${description}`);
-      await apply().catch((error: unknown) => failures.push({ device, error: hostFailure(description, error) }));
-    }
+
+    await make(change('load the nftables rules', () => ownTable.ensure(wanted.firewall)));
+    // Nothing is let in, or forwarded, unless the table that guards it is in force.
+    const isGuarded = failures.length === 0;
+    await make(change("edit the host's firewall", () => accepts.ensure(isGuarded ? wanted.accepts : [])));
+    await make(change('set a sysctl', () => sysctls.ensure(isGuarded ? wanted.sysctls : [])));
+    for (const step of routingChanges(dependencies, present, wanted)) await make(step);
     return failures;
   });
 }
 
-async function findChanges({ wanted: wantedNow, route, wireguard }: Dependencies): Promise<Change[]> {
-  const [links, addresses, routes, rules] = await Promise.all([
-    listLinks(route),
-    listAddresses(route),
-    listRoutes(route, ROUTE_PROTOCOL),
-    listRules(route, ROUTE_PROTOCOL),
-  ]);
-  // Asked after looking: a link is wanted before it is made, so one that we saw and is not wanted now is stale.
-  const wanted = wantedNow();
-
+function routingChanges(
+  { route, wireguard }: Dependencies,
+  { links, addresses, routes, rules }: Present,
+  wanted: WantedState,
+): Change[] {
   const ours = links.filter(({ group }) => group === LINK_GROUP);
   const names = new Map(links.map(({ index, name }) => [index, name]));
-  const usable = new Map(ours.filter(({ up }) => up).map(({ name, index }) => [name, index]));
+  const indexes = new Map([['', 0], ...ours.map(({ name, index }) => [name, index] as const)]);
+  const inUse = new Set([...wanted.addresses, ...wanted.routes].map(({ device }) => device));
   const named = <T extends { linkIndex: number }>(item: T): T & { device: string } => ({
     ...item,
     device: names.get(item.linkIndex) ?? '',
   });
   const placed = <T extends { device: string }>(items: readonly T[]): (T & { linkIndex: number })[] =>
     items.flatMap((item) => {
-      const linkIndex = usable.get(item.device);
-      return linkIndex ? [{ ...item, linkIndex }] : [];
+      const linkIndex = indexes.get(item.device);
+      return linkIndex === undefined ? [] : [{ ...item, linkIndex }];
     });
 
   // Hooks may add addresses of their own, so none is ever stale; they go with their link.
   const addressDiff = compare(addresses.map(named), placed(wanted.addresses), formatDeviceAddress);
-  const routeDiff = compare(routes.map(named), placed(wanted.routes), formatRoute);
-  const ruleDiff = compare(rules, wanted.rules, formatRule);
+  const routeDiff = compare(
+    routes.filter(({ protocol }) => protocol === ROUTE_PROTOCOL).map(named),
+    placed(wanted.routes),
+    formatRoute,
+  );
+  const ruleDiff = compare(
+    rules.filter(({ origin }) => origin === ROUTE_PROTOCOL),
+    wanted.rules,
+    formatRule,
+  );
+  const staleRoutes = (inOwnTable: boolean): Change[] =>
+    routeDiff.stale
+      .filter(({ table }) => OWN_TABLES.includes(table) === inOwnTable)
+      .map((entry) => change(`delete ${formatRoute(entry)}`, () => deleteRoute(route, entry), entry));
 
   // A jump is added after the rules that it leads to and removed before them, and routes exist only in between.
+  const missingRules = ruleDiff.missing.toSorted((a, b) => b.priority - a.priority);
   return [
-    ...routeDiff.stale.map((entry) => change(`delete ${formatRoute(entry)}`, () => deleteRoute(route, entry), entry)),
+    ...staleRoutes(false),
     ...ours
-      .filter(({ name }) => !wanted.links.includes(name))
-      .map(({ name }) => change(`delete link ${name}`, () => wireguard.remove(name), { device: name })),
-    ...ruleDiff.missing
-      .toSorted((a, b) => b.priority - a.priority)
-      .map((rule) => change(`add ${formatRule(rule)}`, () => addRule(route, rule, ROUTE_PROTOCOL))),
+      .filter(({ name, up }) => !up && inUse.has(name))
+      .map(({ name }) => change(`set link ${name} up`, () => changeLink(route, name, { up: true }), { device: name })),
+    ...missingRules.map((rule) => change(`add ${formatRule(rule)}`, () => addRule(route, rule, ROUTE_PROTOCOL))),
     ...addressDiff.missing.map((entry) =>
       change(`add ${formatDeviceAddress(entry)}`, () => addAddress(route, entry).catch(ignoring('EEXIST')), entry),
     ),
     ...routeDiff.missing.map((entry) =>
       change(`add ${formatRoute(entry)}`, () => addRoute(route, { ...entry, protocol: ROUTE_PROTOCOL }), entry),
     ),
+    ...staleRoutes(true),
+    ...ours
+      .filter(({ name }) => !wanted.links.includes(name))
+      .map(({ name }) => change(`delete link ${name}`, () => wireguard.remove(name), { device: name })),
     ...ruleDiff.stale.map((rule) => change(`delete ${formatRule(rule)}`, () => deleteRule(route, rule))),
   ];
 }
 
 function change(description: string, apply: Change['apply'], owner?: { device: string }): Change {
-  return { description, apply, device: owner?.device };
+  return { description, apply, device: owner?.device || undefined };
 }
 
-function compare<Present, Wanted>(
-  present: readonly Present[],
+function compare<Had, Wanted>(
+  present: readonly Had[],
   wanted: readonly Wanted[],
-  identify: (item: NoInfer<Present | Wanted>) => string,
-): { missing: Wanted[]; stale: Present[] } {
+  identify: (item: NoInfer<Had | Wanted>) => string,
+): { missing: Wanted[]; stale: Had[] } {
   const unmatched = new Map(wanted.map((item) => [identify(item), item]));
   const stale = present.filter((item) => !unmatched.delete(identify(item)));
   return { missing: [...unmatched.values()], stale };

@@ -5,7 +5,7 @@ import { LINK_GROUP, ROUTE_PROTOCOL, TABLE } from '../routing/numbers.ts';
 import { type LinkCounters, readLinkCounters } from './counters.ts';
 import { listAddresses } from './netlink/addresses.ts';
 import { findLink, type Link, listLinks } from './netlink/links.ts';
-import { listRoutes, routeTaken, type UdpFlow } from './netlink/routes.ts';
+import { listNotableRoutes, listRoutes, routeTaken, type UdpFlow } from './netlink/routes.ts';
 import type { Netlink } from './netlink/socket.ts';
 
 /** Questions about the host. Nothing here changes it. */
@@ -26,7 +26,7 @@ export interface LocalAddress {
   readonly exposed: boolean;
 }
 
-const TUNNEL_KINDS = ['wireguard', 'tun', 'xfrm', 'vti', 'vti6', 'ovpn', 'ovpn-dco'];
+export const TUNNEL_KINDS = ['wireguard', 'tun', 'xfrm', 'vti', 'vti6', 'ovpn', 'ovpn-dco'];
 const ETHERNET_MTU = 1500;
 
 export function createSurvey(route: Netlink): Survey {
@@ -54,7 +54,7 @@ export function createSurvey(route: Netlink): Survey {
     localAddresses,
     counters: readLinkCounters,
     async whereabouts() {
-      const [addresses, routes] = await Promise.all([localAddresses(), listRoutes(route)]);
+      const [addresses, routes] = await Promise.all([localAddresses(), listNotableRoutes(route)]);
       return JSON.stringify([
         addresses.filter(({ address, exposed }) => exposed && isUnicast(address)),
         routes.filter(({ table, destination }) => table === TABLE.main && lengthOf(destination) === 0),

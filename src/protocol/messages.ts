@@ -20,7 +20,7 @@ const pathKind = z.catch(z.enum(PATH_KINDS), 'punch');
 const natKind = z.catch(z.enum(NAT_KINDS), 'unknown');
 
 /** What one side brings to a tunnel. */
-const terms = z.object({
+export const termsSchema = z.object({
   interface: interfaceSchema,
   addresses: listOf(addressSchema, MAX_ADDRESSES),
   publicKey: keySchema,
@@ -29,6 +29,9 @@ const terms = z.object({
   /** Seconds between its heartbeats while the tunnel is idle; 0 if it sends none. */
   keepalive: integerSchema(0, 65535),
   persist: z.boolean(),
+  /** What it does with packets that are not for itself, which matters to a host that wants it as an exit node. */
+  forwards: z.boolean(),
+  masquerades: z.boolean(),
 });
 
 export const messageSchema = z.discriminatedUnion('type', [
@@ -39,12 +42,12 @@ export const messageSchema = z.discriminatedUnion('type', [
     /** A tunnel that is made again keeps its id. */
     tunnel: tunnelIdSchema,
     secret: keySchema,
-    terms,
+    terms: termsSchema,
     expectInterface: z.nullable(interfaceSchema),
     /** The tunnels that the asker still has with the answerer. */
     existing: listOf(tunnelIdSchema, MAX_TUNNELS_PER_PEER),
   }),
-  z.object({ type: z.literal('answer'), terms }),
+  z.object({ type: z.literal('answer'), terms: termsSchema }),
   z.object({ type: z.literal('crossed') }),
 
   z.object({
@@ -83,4 +86,4 @@ export const messageSchema = z.discriminatedUnion('type', [
 export type Message = z.infer<typeof messageSchema>;
 export type MessageType = Message['type'];
 export type MessageOf<Type extends MessageType> = Extract<Message, { type: Type }>;
-export type Terms = z.infer<typeof terms>;
+export type Terms = z.infer<typeof termsSchema>;

@@ -19,6 +19,8 @@ export function termsOf({ interface: name, privateKey, settings }: OwnEnd, secre
     pskProof: pskProof(settings, secret),
     keepalive: settings.PersistentKeepalive,
     persist: settings.persist,
+    forwards: settings['iptables-forward'],
+    masquerades: settings['iptables-masquerade'],
   };
 }
 

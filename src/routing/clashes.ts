@@ -37,7 +37,7 @@ function taken(network: Cidr, device: string, key: string): WirescaleError {
 /** In main, no rule can steer around a route: one that covers the tunnel's own path would swallow it. */
 export function checkForLoops(tunnel: TunnelRouting, vitalAddresses: readonly string[]): void {
   if (tunnel.table !== TABLE.main) return;
-  for (const network of tunnel.allowedIps) {
+  for (const { destination: network } of allowedRoutes(tunnel)) {
     const swallowed = vitalAddresses.find((address) => contains(network, address));
     if (!swallowed) continue;
     throw new WirescaleError(

@@ -1,32 +1,44 @@
 import { TAILNET_V4, TAILNET_V6 } from '../common/address.ts';
+import { chain, forAddresses, hasMark, quoted } from './nft.ts';
 import { CONTROL_PORT, LINK_GROUP, TAILSCALE_MARK } from './numbers.ts';
 
-/**
- * The body of our nftables table. It knows our links by their group, so it is the same text
- * whichever tunnels exist, and no name from a user or a peer is ever part of it.
- */
-export const GUARD_RULESET = `
-  chain prerouting {
-    type filter hook prerouting priority raw;
-    iifgroup ${LINK_GROUP} jump outside_the_tailnet
-  }
-  chain outside_the_tailnet {
-    ip saddr ${TAILNET_V4} drop comment "a tunnel cannot speak for a tailnet node"
-    ip6 saddr ${TAILNET_V6} drop
-    ip daddr ${TAILNET_V4} drop comment "nor reach one past its ACLs"
-    ip6 daddr ${TAILNET_V6} drop
-  }
-  chain output {
-    type filter hook output priority filter;
-    oifgroup ${LINK_GROUP} meta mark & ${TAILSCALE_MARK.mask} == ${TAILSCALE_MARK.value} drop comment "tailscaled must not depend on a tunnel"
-    tcp dport ${CONTROL_PORT} meta skuid != 0 jump only_root_calls_peers
-  }
-  chain forward {
-    type filter hook forward priority filter;
-    tcp dport ${CONTROL_PORT} jump only_root_calls_peers
-  }
-  chain only_root_calls_peers {
-    ip daddr ${TAILNET_V4} drop
-    ip6 daddr ${TAILNET_V6} drop
-  }
-`;
+const TAILNET = [TAILNET_V4, TAILNET_V6];
+/** Where clouds hand out a machine's credentials: the link-local ranges, and Amazon's IPv6 address. */
+const METADATA = ['169.254.0.0/16', 'fe80::/10', 'fd00:ec2::254'];
+const CLAMP_MSS = 'tcp flags syn tcp option maxseg size set rt mtu';
+
+/** The part of our nftables table that is always there. It knows our links by their group. */
+export function guardChains(tailscaleLink: string): string[] {
+  return [
+    chain('prerouting', 'type filter hook prerouting priority raw', `iifgroup ${LINK_GROUP} jump outside_the_tailnet`),
+    chain(
+      'outside_the_tailnet',
+      forAddresses(TAILNET, (ip, set) => `${ip} saddr ${set} drop comment "a tunnel cannot speak for a tailnet node"`),
+      forAddresses(TAILNET, (ip, set) => `${ip} daddr ${set} drop comment "nor reach one past its ACLs"`),
+    ),
+    chain(
+      'output',
+      'type filter hook output priority filter',
+      `oifgroup ${LINK_GROUP} ${hasMark(TAILSCALE_MARK)} drop comment "tailscaled must not depend on a tunnel"`,
+      `tcp dport ${CONTROL_PORT} meta skuid != 0 jump only_root_calls_peers`,
+    ),
+    chain(
+      'forward',
+      'type filter hook forward priority filter',
+      `tcp dport ${CONTROL_PORT} jump only_root_calls_peers`,
+      `iifgroup ${LINK_GROUP} jump from_a_peer`,
+      `oifgroup ${LINK_GROUP} ${CLAMP_MSS}`,
+    ),
+    chain(
+      'from_a_peer',
+      CLAMP_MSS,
+      'ct direction reply return',
+      `oifname ${quoted(tailscaleLink)} drop comment "a peer cannot borrow this host's identity"`,
+      forAddresses(METADATA, (ip, set) => `${ip} daddr ${set} drop`),
+    ),
+    chain(
+      'only_root_calls_peers',
+      forAddresses(TAILNET, (ip, set) => `${ip} daddr ${set} drop`),
+    ),
+  ];
+}

@@ -2,6 +2,7 @@ import type { Cidr, Family } from '../common/address.ts';
 
 export interface Route {
   readonly destination: Cidr;
+  /** Empty for a route that refuses packets, which ranks after any other. */
   readonly device: string;
   readonly table: number;
 }
@@ -11,15 +12,23 @@ export type RuleAction =
   | { readonly kind: 'goto'; readonly priority: number }
   | { readonly kind: 'nop' };
 
+export interface Mark {
+  readonly value: number;
+  readonly mask: number;
+}
+
+export type PortRange = readonly [first: number, last: number];
+
 export interface Rule {
   readonly family: Family;
   readonly priority: number;
+  readonly from?: Cidr;
   readonly to?: Cidr;
-  readonly mark?: number;
+  readonly mark?: Mark;
   /** Matches only what this host sends, not what it forwards. */
   readonly fromHost?: boolean;
   readonly protocol?: 'tcp' | 'udp';
-  readonly sourcePort?: number;
+  readonly sourcePorts?: PortRange;
   readonly destinationPort?: number;
   readonly action: RuleAction;
 }
@@ -27,6 +36,28 @@ export interface Rule {
 export interface DeviceAddress {
   readonly device: string;
   readonly address: Cidr;
+}
+
+/** A hole in other programs' firewalls, which an accept in our own table could not make. */
+export type Accept =
+  | { readonly kind: 'input' | 'forward' | 'replies'; readonly device: string }
+  | { readonly kind: 'port'; readonly port: number };
+
+/** What a plan must know of the host's own routing. */
+export interface Landscape {
+  readonly mainRoutes: readonly MainRoute[];
+  /** The marks that other programs route by rules which come before ours. */
+  readonly foreignMarks: readonly Mark[];
+  readonly tailscaleLink: string;
+}
+
+export interface MainRoute {
+  readonly destination: Cidr;
+  readonly hasGateway: boolean;
+  /** A blackhole or the like. */
+  readonly refuses: boolean;
+  /** Its link leads to containers, VMs or another VPN, and not out of the machine. */
+  readonly isInner: boolean;
 }
 
 /** All that wirescale wants on the host. Whatever else bears our marks is stale. */
@@ -37,20 +68,32 @@ export interface WantedState {
   readonly rules: readonly Rule[];
   /** The body of our nftables table; null for no table. */
   readonly firewall: string | null;
+  readonly accepts: readonly Accept[];
+  /** Switches under /proc/sys that must be on. */
+  readonly sysctls: readonly string[];
 }
 
-export const NOTHING: WantedState = { links: [], addresses: [], routes: [], rules: [], firewall: null };
+export const NOTHING: WantedState = {
+  links: [],
+  addresses: [],
+  routes: [],
+  rules: [],
+  firewall: null,
+  accepts: [],
+  sysctls: [],
+};
 
 /** The rule as `ip rule` would print it, which also serves as its identity. */
 export function formatRule(rule: Rule): string {
-  const { family, priority, to, mark, fromHost, protocol, sourcePort, destinationPort, action } = rule;
+  const { family, priority, from, to, mark, fromHost, protocol, sourcePorts, destinationPort, action } = rule;
   return [
     `IPv${family} rule ${priority}:`,
+    from && `from ${from}`,
     to && `to ${to}`,
-    mark && `fwmark 0x${mark.toString(16)}`,
+    mark && `fwmark 0x${mark.value.toString(16)}/0x${mark.mask.toString(16)}`,
     fromHost && 'iif lo',
     protocol && `ipproto ${protocol}`,
-    sourcePort && `sport ${sourcePort}`,
+    sourcePorts && `sport ${formatRange(sourcePorts)}`,
     destinationPort && `dport ${destinationPort}`,
     action.kind,
     action.kind === 'goto' && action.priority,
@@ -62,9 +105,32 @@ export function formatRule(rule: Rule): string {
 }
 
 export function formatRoute({ destination, device, table }: Route): string {
-  return `route ${destination} dev ${device} table ${table}`;
+  return `route ${destination} ${device ? `dev ${device}` : 'unreachable'} table ${table}`;
 }
 
 export function formatDeviceAddress({ address, device }: DeviceAddress): string {
   return `address ${address} dev ${device}`;
+}
+
+export function formatRange([first, last]: PortRange): string {
+  return first === last ? String(first) : `${first}-${last}`;
+}
+
+/** The fewest ranges that hold the same ports, in order. */
+export function mergeRanges(ranges: readonly PortRange[]): PortRange[] {
+  const merged: [number, number][] = [];
+  for (const [first, last] of ranges.toSorted((a, b) => a[0] - b[0])) {
+    const previous = merged.at(-1);
+    if (previous && first <= previous[1] + 1) previous[1] = Math.max(previous[1], last);
+    else merged.push([first, last]);
+  }
+  return merged;
+}
+
+export function rangesOf(ports: readonly number[]): PortRange[] {
+  return mergeRanges(ports.map((port) => [port, port]));
+}
+
+export function bit(value: number): Mark {
+  return { value, mask: value };
 }

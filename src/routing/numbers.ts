@@ -9,14 +9,26 @@ export const CONTROL_PORT = 642;
 
 /** On the encrypted packets of a tunnel that has no FwMark of its own. */
 export const OUTER_MARK = 0xa08d037c;
+/** The same, while the tunnel is the exit node. */
+export const EXIT_OUTER_MARK = 0xa08d037b;
+/** A bit, clear of those that Tailscale uses: the packet is part of a connection from outside, and skips the exit. */
+export const INBOUND_BIT = 0x0200_0000;
 export const TAILSCALE_MARK = { value: 0x80000, mask: 0xff0000 } as const;
 
-export const TABLE = { tailscale: 52, main: 254, local: 255, tunnels: 0xa08d0379 } as const;
+export const TABLE = { tailscale: 52, main: 254, local: 255, tunnels: 0xa08d0379, exit: 0xa08d037a } as const;
 
 /** Tailscale's rules are 5210 to 5250, for its own packets, and 5270, which looks in its table. */
 export const PRIORITY = {
   bypass: 5255,
   enterLadder: 5265,
   ladder: 5500,
+  skipExit: 5900,
+  exitDns: 5905,
+  lan: 5910,
+  fromExit: 5920,
+  fromElsewhere: 5930,
+  exit: 5950,
   end: 6000,
 } as const;
+
+export const OWN_TABLES: readonly number[] = [TABLE.tunnels, TABLE.exit];

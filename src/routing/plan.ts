@@ -1,14 +1,41 @@
-import { bitsIn, type Cidr, familyOf, isSingleAddress, lengthOf, networkOf } from '../common/address.ts';
+import {
+  bitsIn,
+  type Cidr,
+  covers,
+  FAMILIES,
+  familyOf,
+  isSingleAddress,
+  lengthOf,
+  networkOf,
+} from '../common/address.ts';
 import type { Table } from '../config/values.ts';
-import { GUARD_RULESET } from './guard.ts';
-import { formatRule, type Route, type Rule, type WantedState } from './model.ts';
-import { OUTER_MARK, PRIORITY, TABLE } from './numbers.ts';
+import { exitChains } from './exit-firewall.ts';
+import { type ExitRouting, exitRoutes, exitRules } from './exit-plan.ts';
+import { planForwarding } from './forwarding.ts';
+import { guardChains } from './guard.ts';
+import {
+  formatRule,
+  type Landscape,
+  type PortRange,
+  type Route,
+  type Rule,
+  rangesOf,
+  type WantedState,
+} from './model.ts';
+import { EXIT_OUTER_MARK, OUTER_MARK, PRIORITY, TABLE } from './numbers.ts';
+
+/** Makes the reverse-path check see a packet's mark. */
+const MARKS_IN_REVERSE_PATH = 'net/ipv4/conf/all/src_valid_mark';
 
 export interface TunnelRouting {
   readonly interface: string;
   readonly addresses: readonly Cidr[];
   readonly allowedIps: readonly Cidr[];
   readonly table: Table;
+  /** With iptables-accept, the tunnel's UDP port. */
+  readonly acceptedPort?: number;
+  readonly forwards?: boolean;
+  readonly masquerades?: boolean;
 }
 
 export interface PlanInput {
@@ -17,27 +44,45 @@ export interface PlanInput {
   readonly routed: readonly TunnelRouting[];
   /** The UDP ports of tunnels and of punches under way. */
   readonly ports: readonly number[];
+  readonly exit?: ExitRouting;
 }
 
-export function planHost({ links, routed, ports }: PlanInput): WantedState {
+export function planHost({ links, routed, ports, exit }: PlanInput, landscape: Landscape): WantedState {
   // Tunnels may share their addresses' subnet. As in the kernel, the first has it, unless another routes it by name.
   const routes = unique(
     [...routed.flatMap(allowedRoutes), ...routed.flatMap(subnetRoutes)],
     ({ table, destination }) => `${table} ${destination}`,
   );
-  const inOurTable = routes.filter(({ table }) => table === TABLE.tunnels);
+  const portRanges = rangesOf(ports);
+  const forwarding = planForwarding(routed);
+  const rules = [
+    ...(ports.length > 0 || exit ? bypassRules(portRanges) : []),
+    ...routes.filter(({ table }) => table === TABLE.tunnels).flatMap((route) => ladderRules(route, landscape)),
+    ...(exit ? exitRules(exit, landscape) : []),
+  ];
+  const chains = [
+    ...guardChains(landscape.tailscaleLink),
+    ...forwarding.chains,
+    ...(exit ? exitChains(exit, landscape, portRanges) : []),
+  ];
   return {
     links,
     addresses: routed.flatMap((tunnel) => tunnel.addresses.map((address) => ({ device: tunnel.interface, address }))),
-    routes,
-    rules: unique([...bypassRules(ports), ...inOurTable.flatMap(ladderRules)], formatRule),
-    firewall: GUARD_RULESET,
+    routes: [...routes, ...(exit ? exitRoutes(exit) : [])],
+    rules: unique(rules, formatRule),
+    firewall: chains.join(''),
+    accepts: forwarding.accepts,
+    sysctls: [...forwarding.sysctls, ...(exit?.device ? [MARKS_IN_REVERSE_PATH] : [])],
   };
 }
 
 export function allowedRoutes({ interface: device, allowedIps, table }: TunnelRouting): Route[] {
   if (table === 'off') return [];
-  return allowedIps.map((destination) => ({ destination, device, table: table === 'auto' ? TABLE.tunnels : table }));
+  // Where it would take over the host's traffic, a /0 is the exit node's business.
+  const takesDefault = table !== 'auto' && table !== TABLE.main;
+  return allowedIps
+    .filter((network) => takesDefault || lengthOf(network) > 0)
+    .map((destination) => ({ destination, device, table: table === 'auto' ? TABLE.tunnels : table }));
 }
 
 /** The kernel would put these in main, where Tailscale's own packets would find the tunnel. */
@@ -51,15 +96,16 @@ export function subnetRoutes({ interface: device, addresses }: TunnelRouting): R
  * Probes and encrypted packets jump over Tailscale's table and ours, and then meet the host's own
  * rules as usual. Ports match where marks cannot: on Node's sockets, and in the reverse-path check.
  */
-function bypassRules(ports: readonly number[]): Rule[] {
-  if (ports.length === 0) return [];
-  const jump = { family: 4, priority: PRIORITY.bypass, action: { kind: 'goto', priority: PRIORITY.end } } as const;
-  return [
-    { ...jump, mark: OUTER_MARK },
-    ...ports.map((sourcePort): Rule => ({ ...jump, fromHost: true, protocol: 'udp', sourcePort })),
-    // The reverse-path check looks at ports only while some rule without "iif lo" names a protocol.
-    { family: 4, priority: PRIORITY.end, protocol: 'udp', action: { kind: 'nop' } },
-  ];
+function bypassRules(ports: readonly PortRange[]): Rule[] {
+  return FAMILIES.flatMap((family): Rule[] => {
+    const jump = { family, priority: PRIORITY.bypass, action: { kind: 'goto', priority: PRIORITY.end } } as const;
+    return [
+      ...[OUTER_MARK, EXIT_OUTER_MARK].map((value): Rule => ({ ...jump, mark: { value, mask: 0xffff_ffff } })),
+      ...ports.map((sourcePorts): Rule => ({ ...jump, fromHost: true, protocol: 'udp', sourcePorts })),
+      // The reverse-path check looks at ports only while some rule without "iif lo" names a protocol.
+      { family, priority: PRIORITY.end, protocol: 'udp', action: { kind: 'nop' } },
+    ];
+  });
 }
 
 /**
@@ -67,17 +113,22 @@ function bypassRules(ports: readonly number[]): Rule[] {
  * a route at least that long from Tailscale, then main, then us. So the tailnet and the LAN beat a
  * wide route of ours, even ones that appear while the daemon is down, and ours beat any default route.
  */
-function ladderRules({ destination }: Route): Rule[] {
+function ladderRules({ destination }: Route, { mainRoutes }: Landscape): Rule[] {
   const family = familyOf(destination);
   const shortestPrefix = lengthOf(destination);
   const rung = PRIORITY.ladder + 1 + 3 * (bitsIn(family) - shortestPrefix);
   const lookup = (table: number): Rule['action'] => ({ kind: 'lookup', table, shortestPrefix });
+  // A lookup that ends in a blackhole is final, however short its prefix. Under one, only narrower routes are looked up.
+  const isUnderBlackhole = mainRoutes.some((route) => route.refuses && covers(route.destination, destination));
+  const inMain = isUnderBlackhole
+    ? mainRoutes.map((route) => route.destination).filter((network) => covers(destination, network))
+    : [destination];
   return [
     { family, priority: PRIORITY.enterLadder, to: destination, action: { kind: 'goto', priority: PRIORITY.ladder } },
     { family, priority: PRIORITY.ladder, action: { kind: 'nop' } },
     { family, priority: rung, action: lookup(TABLE.tailscale) },
     // Without `to`, this would let main overrule the host's later rules for traffic that is not ours.
-    { family, priority: rung + 1, to: destination, action: lookup(TABLE.main) },
+    ...inMain.map((to) => ({ family, priority: rung + 1, to, action: lookup(TABLE.main) })),
     { family, priority: rung + 2, action: lookup(TABLE.tunnels) },
   ];
 }

@@ -5,7 +5,9 @@ import { parseJson } from '../common/schemas.ts';
 import {
   type DerpMap,
   derpMapReply,
+  type Prefs,
   pingReply,
+  prefsReply,
   statusReply,
   type TailnetNode,
   type TailnetStatus,
@@ -22,6 +24,7 @@ export interface LocalApi {
   /** The node that owns a tailnet address, if any does. */
   whois(address: string): Promise<TailnetNode | undefined>;
   derpMap(): Promise<DerpMap>;
+  prefs(): Promise<Prefs>;
   /** Whether the node's tailscaled answers. This kind of ping ignores ACLs. */
   ping(address: string, timeoutMs: number): Promise<boolean>;
   /** Calls back whenever something may have changed. Settles when tailscaled goes away. */
@@ -67,6 +70,7 @@ export function createLocalApi(socketPath: string): LocalApi {
     },
     whois: (address) => call(whoisReply, 'GET', `whois?addr=${encodeURIComponent(address)}`),
     derpMap: async () => (await call(derpMapReply, 'GET', 'derpmap')) ?? null,
+    prefs: async () => (await call(prefsReply, 'GET', 'prefs')) ?? {},
     ping: (address, timeoutMs) =>
       call(pingReply, 'POST', `ping?type=TSMP&ip=${encodeURIComponent(address)}`, timeoutMs).then(
         (reply) => reply !== undefined && !reply.Err,

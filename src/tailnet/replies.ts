@@ -67,6 +67,14 @@ export const whoisReply = z.pipe(
   z.transform(({ Node }) => toNode({ ...Node, ID: Node.StableID, DNSName: Node.Name, TailscaleIPs: Node.Addresses })),
 );
 
+export const prefsReply = z.object({
+  ControlURL: optionalText,
+  ExitNodeID: optionalText,
+  ExitNodeIP: optionalText,
+  CorpDNS: optionalFlag,
+});
+export type Prefs = z.infer<typeof prefsReply>;
+
 export const pingReply = z.object({ Err: optionalText });
 
 const derpNode = z.object({

@@ -1,10 +1,11 @@
-import { familyOf } from '../common/address.ts';
+import { EVERYWHERE, familyOf } from '../common/address.ts';
 import { errnoOf, hostFailure, WirescaleError } from '../common/errors.ts';
 import { IPV6_MIN_MTU } from '../config/peer-file.ts';
 import type { LinkCounters } from '../host/counters.ts';
 import type { Survey } from '../host/survey.ts';
 import type { WireGuard } from '../host/wireguard/backends.ts';
 import type { Backend, DeviceChange, DeviceState } from '../host/wireguard/device.ts';
+import { EXIT_OUTER_MARK, OUTER_MARK } from '../routing/numbers.ts';
 import type { Path } from '../traversal/punch.ts';
 import { portInUse } from '../traversal/udp.ts';
 import { HEARTBEAT_BYTES, type Sample } from './pulse.ts';
@@ -23,6 +24,8 @@ export interface Devices {
   /** Port 0 is any free one. */
   listenOn(tunnel: Tunnel, port: number): Promise<void>;
   admitTraffic(tunnel: Tunnel): Promise<void>;
+  /** An exit node may send from any address, and its encrypted packets have a mark of their own. */
+  setExitRole(tunnel: Tunnel, isExit: boolean): Promise<void>;
   /** Sends one 32-byte keepalive now or, if there is no session, a handshake. */
   nudge(tunnel: Tunnel): Promise<void>;
   read(tunnel: Tunnel): Promise<DeviceState | undefined>;
@@ -80,6 +83,17 @@ export function createDevices(wireguard: WireGuard, survey: Survey): Devices {
       }),
     admitTraffic: (tunnel) =>
       changePeer(tunnel, { addAllowedIps: tunnel.settings.AllowedIPs, keepalive: tunnel.settings.PersistentKeepalive }),
+    setExitRole: (tunnel, isExit) =>
+      using(tunnel, 'configure', (backend) =>
+        backend.change(tunnel.interface, {
+          fwMark: tunnel.settings.FwMark ?? (isExit ? EXIT_OUTER_MARK : OUTER_MARK),
+          peer: {
+            publicKey: tunnel.keys.peerPublic,
+            addAllowedIps: isExit ? Object.values(EVERYWHERE) : tunnel.settings.AllowedIPs,
+            replacesAllowedIps: !isExit,
+          },
+        }),
+      ),
     listenOn: (tunnel, listenPort) =>
       using(tunnel, 'configure', (backend) => backend.change(tunnel.interface, { listenPort })),
     nudge(tunnel) {

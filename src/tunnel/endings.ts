@@ -1,6 +1,7 @@
 import { toWirescaleError, WirescaleError } from '../common/errors.ts';
 import type { Reporter } from '../common/report.ts';
 import type { Channel } from '../protocol/channel.ts';
+import { type Duties, triesOf } from './duties.ts';
 import type { Lifecycle } from './lifecycle.ts';
 import type { Ending, Recipe, Recipes } from './recipes.ts';
 import type { Tunnel } from './tunnel.ts';
@@ -26,14 +27,14 @@ export interface Endings {
   record(tunnel: Tunnel | Recipe, cause: Cause, report: Reporter): Promise<void>;
 }
 
-export function createEndings(recipes: Recipes, lifecycle: Lifecycle): Endings {
+export function createEndings(recipes: Recipes, lifecycle: Lifecycle, duties: Duties): Endings {
   async function record(tunnel: Tunnel | Recipe, { fate, reason }: Cause, report: Reporter): Promise<void> {
     const ending: Ending = {
       at: Date.now(),
       reason,
       final: fate === 'final' || fate === 'agreed',
       told: fate === 'agreed',
-      tries: fate === 'lost' && 'settings' in tunnel ? tunnel.settings['recreate-tries'] : 0,
+      tries: fate === 'lost' && 'settings' in tunnel ? triesOf(tunnel, 'recreate-tries', duties) : 0,
     };
     await recipes.noteEnded(tunnel, ending).catch((error: unknown) => report.warn(toWirescaleError(error).message));
   }

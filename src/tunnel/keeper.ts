@@ -18,6 +18,7 @@ import { type Consultations, createConsultations } from './consultations.ts';
 import type { Devices } from './devices.ts';
 import { createDowns, type Downs } from './downs.ts';
 import type { WithDraft } from './drafts.ts';
+import type { Duties } from './duties.ts';
 import { createEndings, vanished } from './endings.ts';
 import type { Lifecycle } from './lifecycle.ts';
 import { createMonitor } from './monitor.ts';
@@ -40,6 +41,7 @@ export interface Surroundings {
   readonly pins: Pick<Pins, 'verify'>;
   readonly loadPeerFile: (peer: Peer) => Promise<PeerFile | undefined>;
   readonly incomingDefaults: Partial<PeerSettings>;
+  readonly duties: Duties;
   readonly tasks: Tasks;
   readonly log: Log;
 }
@@ -63,7 +65,7 @@ export function createKeeper(surroundings: Surroundings): Keeper {
   const answer = (connection: Connection, purpose: 'talk' | 'callback'): Promise<void> =>
     answerCall({ upgrades, consultations, downs, log }, connection, purpose, tasks.signal);
 
-  const endings = createEndings(recipes, lifecycle);
+  const endings = createEndings(recipes, lifecycle, surroundings.duties);
   const lines = createLines({ ...surroundings, serveCallback: (wire, pair) => answer({ wire, pair }, 'callback') });
   const reach = createReach({ ...surroundings, lines });
   const monitor = createMonitor(surroundings);

@@ -80,7 +80,8 @@ export function createLifecycle({
       () => registry.update(tunnel, { stage: 'closing' }).catch(() => undefined),
       ...downHooks('PreDown'),
       async () => lastUse?.(),
-      async () => dnsTool && routed && clearDns(dnsTool, tunnel.interface),
+      // systemd-resolved forgets a link's settings with the link.
+      async () => dnsTool === 'resolvconf' && routed && clearDns(dnsTool, tunnel.interface),
       () => devices.remove(tunnel),
       ...downHooks('PostDown'),
       () => configs.remove(tunnel),

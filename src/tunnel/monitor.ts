@@ -34,7 +34,7 @@ export function createMonitor({ registry, devices, tasks }: Dependencies): Monit
   registry.onChange(alarm.ring);
 
   function pulseOf(tunnel: Tunnel): Pulse {
-    const rhythm = { own: tunnel.settings.PersistentKeepalive, peer: tunnel.peerKeepalive };
+    const rhythm = { own: tunnel.settings.PersistentKeepalive, peer: tunnel.theirs.keepalive };
     const pulse = pulses.get(tunnel) ?? new Pulse(rhythm, now());
     pulses.set(tunnel, pulse);
     return pulse;

@@ -1,5 +1,6 @@
 import * as z from 'zod/mini';
-import type { Store } from './store.ts';
+import { createAnnouncer } from '../common/async.ts';
+import type { Store } from '../common/store.ts';
 import { type Tunnel, tunnelSchema } from './tunnel.ts';
 
 const KEPT_FOR_STATUS = 50;
@@ -50,7 +51,7 @@ export interface Recipes {
 export async function openRecipes(durable: Store<Recipe>, volatile: Store<Recipe>): Promise<Recipes> {
   const saved = [...(await durable.load()), ...(await volatile.load())];
   const recipes = new Map(saved.map((recipe) => [recipe.id, recipe]));
-  let announce = (): void => undefined;
+  const { announce, onChange } = createAnnouncer();
 
   async function put(recipe: Recipe): Promise<void> {
     recipes.set(recipe.id, recipe);
@@ -85,9 +86,7 @@ export async function openRecipes(durable: Store<Recipe>, volatile: Store<Recipe
       );
       await Promise.all([saving, discard(oldHistory(all()))]);
     },
-    onChange(listener) {
-      announce = listener;
-    },
+    onChange,
   };
 }
 

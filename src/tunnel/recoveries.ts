@@ -6,6 +6,7 @@ import { formatDuration } from '../common/text.ts';
 import type { Lines } from '../protocol/lines.ts';
 import type { Reach } from '../protocol/reach.ts';
 import type { Consultations, Findings } from './consultations.ts';
+import { type Duties, triesOf } from './duties.ts';
 import type { Cause, Endings } from './endings.ts';
 import type { Monitor } from './monitor.ts';
 import type { Pulse } from './pulse.ts';
@@ -46,6 +47,7 @@ interface Dependencies {
   readonly reach: Reach;
   readonly lines: Pick<Lines, 'isPeerAway'>;
   readonly endings: Endings;
+  readonly duties: Duties;
   readonly tasks: Tasks;
   readonly log: Log;
 }
@@ -65,7 +67,7 @@ interface Episode {
 }
 
 export function createRecoveries(dependencies: Dependencies): Recoveries {
-  const { registry, monitor, consultations, reach, lines, endings, tasks, log } = dependencies;
+  const { registry, monitor, consultations, reach, lines, endings, duties, tasks, log } = dependencies;
   const episodes = new Map<Tunnel, Episode>();
   registry.onChange(() => {
     for (const tunnel of episodes.keys()) if (!isEstablished(tunnel)) close(tunnel);
@@ -89,6 +91,7 @@ export function createRecoveries(dependencies: Dependencies): Recoveries {
     episodes.delete(tunnel);
     episode?.over.abort();
     if (!episode?.shown || !isEstablished(tunnel)) return;
+    duties.onHealthChange();
     episode.operation.report.step(`${tunnel.interface} is back after ${formatDuration(now() - episode.began)}`);
   }
 
@@ -96,6 +99,7 @@ export function createRecoveries(dependencies: Dependencies): Recoveries {
     if (episode.shown?.reason === reason) return;
     episode.operation.report.warn(`${tunnel.interface} is recovering: ${reason}`);
     episode.shown = { reason, at: episode.shown?.at ?? now() };
+    duties.onHealthChange();
   }
 
   function giveUp(tunnel: Tunnel, cause: Cause): void {
@@ -105,7 +109,7 @@ export function createRecoveries(dependencies: Dependencies): Recoveries {
   const isFoundDead = (episode: Episode): boolean => now() - episode.foundDeadAt < VERDICT_HOLDS_MS;
 
   function triesLeft(tunnel: Tunnel, episode: Episode): number | null {
-    const tries = tunnel.settings['recover-tries'];
+    const tries = triesOf(tunnel, 'recover-tries', duties);
     return tries < 0 ? null : Math.max(0, tries - Math.floor((now() - episode.began) / TRY_MS));
   }
 
@@ -166,7 +170,7 @@ export function createRecoveries(dependencies: Dependencies): Recoveries {
       const episode = open(tunnel);
       episode.foundDeadAt = now();
       if (!episode.shown) show(tunnel, episode, 'its path no longer carries packets both ways');
-      if (tunnel.settings['recover-tries'] !== 0) return;
+      if (triesOf(tunnel, 'recover-tries', duties) !== 0) return;
       giveUp(tunnel, { fate: 'lost', reason: 'its path died, and recover-tries is 0' });
       throw new WirescaleError('no-such-tunnel', 'The tunnel is set not to recover.', {
         hint: 'Make a new one with "wirescale upgrade".',

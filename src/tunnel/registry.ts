@@ -1,6 +1,6 @@
-import type { WantedState } from '../routing/model.ts';
-import { planHost } from '../routing/plan.ts';
-import type { Store } from './store.ts';
+import { createAnnouncer } from '../common/async.ts';
+import type { Store } from '../common/store.ts';
+import type { PlanInput } from '../routing/plan.ts';
 import { routingOf, type Tunnel } from './tunnel.ts';
 
 type Progress = Partial<
@@ -22,23 +22,20 @@ export interface Registry {
   onChange(listener: () => void): void;
   /** The ports of punches under way. */
   readonly punchPorts: Set<number>;
-  wanted(): WantedState;
+  planInput(): PlanInput;
 }
 
 export async function openRegistry(store: Store<Tunnel>): Promise<Registry> {
   const tunnels = new Set((await store.load()).sort((a, b) => a.createdAt - b.createdAt));
   const punchPorts = new Set<number>();
-  const listeners: (() => void)[] = [];
-  function announce(): void {
-    for (const listener of listeners) listener();
-  }
+  const { announce, onChange } = createAnnouncer();
   const all = (): Tunnel[] => [...tunnels];
 
   return {
     all,
     withPeer: (nodeId) => all().filter(({ peer }) => peer.id === nodeId),
     byId: (id) => all().find((tunnel) => tunnel.id === id),
-    onChange: (listener) => void listeners.push(listener),
+    onChange,
     has: (tunnel) => tunnels.has(tunnel),
     add(tunnel) {
       tunnels.add(tunnel);
@@ -56,13 +53,12 @@ export async function openRegistry(store: Store<Tunnel>): Promise<Registry> {
       await store.remove(tunnel.interface);
     },
     punchPorts,
-    wanted: () =>
-      planHost({
-        links: all().map((tunnel) => tunnel.interface),
-        routed: all()
-          .filter(({ routed }) => routed)
-          .map(routingOf),
-        ports: [...all().map(({ path }) => path.port), ...punchPorts],
-      }),
+    planInput: () => ({
+      links: all().map((tunnel) => tunnel.interface),
+      routed: all()
+        .filter(({ routed }) => routed)
+        .map(routingOf),
+      ports: [...all().map(({ path }) => path.port), ...punchPorts],
+    }),
   };
 }

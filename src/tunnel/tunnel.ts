@@ -11,7 +11,7 @@ import {
 } from '../common/schemas.ts';
 import { overridesSchema } from '../config/overrides.ts';
 import type { PeerSettings } from '../config/peer-keys.ts';
-import type { Terms } from '../protocol/messages.ts';
+import { type Terms, termsSchema } from '../protocol/messages.ts';
 import { OUTER_MARK } from '../routing/numbers.ts';
 import type { TunnelRouting } from '../routing/plan.ts';
 import type { Peer } from '../tailnet/identity.ts';
@@ -63,8 +63,8 @@ export const tunnelSchema = z.object({
   overrides: overridesSchema,
   /** One of the two hosts wants it back after any outage. */
   persistent: z.boolean(),
-  /** Seconds between the peer's heartbeats while the tunnel is idle; 0 if it sends none. */
-  peerKeepalive: z.int(),
+  /** What the peer said of its end. */
+  theirs: z.pick(termsSchema, { addresses: true, keepalive: true, forwards: true, masquerades: true }),
   remoteInterface: interfaceSchema,
   /** As they were when it came up; later edits of the file do not touch it. */
   settings: settingsSchema,
@@ -104,7 +104,7 @@ export function newTunnel({ id, role, peer, draft, theirs, path, presharedKey }:
     suffix: draft.suffix,
     overrides: draft.overrides,
     persistent: draft.settings.persist || theirs.persist,
-    peerKeepalive: theirs.keepalive,
+    theirs: tunnelSchema.shape.theirs.parse(theirs),
     remoteInterface: theirs.interface,
     settings: draft.settings,
     keys: { private: draft.privateKey, peerPublic: theirs.publicKey, preshared: presharedKey },
@@ -119,8 +119,20 @@ export function newTunnel({ id, role, peer, draft, theirs, path, presharedKey }:
   };
 }
 
-export function routingOf({ interface: name, settings }: Pick<Tunnel, 'interface' | 'settings'>): TunnelRouting {
-  return { interface: name, addresses: settings.Address, allowedIps: settings.AllowedIPs, table: settings.Table };
+export function routingOf({
+  interface: name,
+  settings,
+  path,
+}: Pick<Tunnel, 'interface' | 'settings'> & Partial<Pick<Tunnel, 'path'>>): TunnelRouting {
+  return {
+    interface: name,
+    addresses: settings.Address,
+    allowedIps: settings.AllowedIPs,
+    table: settings.Table,
+    acceptedPort: settings['iptables-accept'] ? path?.port : undefined,
+    forwards: settings['iptables-forward'],
+    masquerades: settings['iptables-masquerade'],
+  };
 }
 
 export function outerMarkOf({ settings }: Tunnel): number {

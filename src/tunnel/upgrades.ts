@@ -18,6 +18,7 @@ import { type Pair, type Peer, rejectExpired } from '../tailnet/identity.ts';
 import type { Pins } from '../tailnet/pins.ts';
 import type { Tailnet } from '../tailnet/tailnet.ts';
 import { type Draft, preferredName, type Wish, type WithDraft } from './drafts.ts';
+import type { Duties } from './duties.ts';
 import { type Endings, notHere } from './endings.ts';
 import { isReturning, type Recipe, type Recipes } from './recipes.ts';
 import type { Registry } from './registry.ts';
@@ -51,6 +52,7 @@ interface Dependencies extends Builders {
   readonly registry: Registry;
   readonly recipes: Recipes;
   readonly endings: Endings;
+  readonly duties: Duties;
   readonly tailnet: Pick<Tailnet, 'find'>;
   readonly withDraft: WithDraft;
   readonly dial: Dial;
@@ -111,8 +113,11 @@ export function createUpgrades(dependencies: Dependencies): Upgrades {
 
   async function build(channel: Channel, agreement: Agreement, report: Reporter): Promise<Tunnel> {
     const tunnel = await establish(dependencies, channel, agreement, report);
-    if (isEstablished(tunnel))
-      await recipes.noteUp(tunnel).catch((error: unknown) => report.warn(toWirescaleError(error).message));
+    if (!isEstablished(tunnel)) return tunnel;
+    const isRemade = recipes.get(tunnel.id) !== undefined;
+    const warn = (error: unknown): void => report.warn(toWirescaleError(error).message);
+    await recipes.noteUp(tunnel).catch(warn);
+    await dependencies.duties.onUp(tunnel, isRemade, report).catch(warn);
     return tunnel;
   }
 

@@ -1,4 +1,4 @@
-import { LOGIN_SERVER } from './control.ts';
+import { LOGIN_SERVER, SERVERS6 } from './control.ts';
 import type { Job, Machine } from './machine.ts';
 import type { Site } from './site.ts';
 import { sleep, until } from './until.ts';
@@ -8,12 +8,14 @@ const SNAPSHOT = `
   ip -brief address | sed 's/@if[0-9]*//'
   for family in -4 -6; do ip $family rule; ip $family route show table all; done
   nft --stateless list ruleset 2>/dev/null
-  sysctl --all --pattern 'conf.(all|default|eth0).(forwarding|accept_ra|rp_filter|src_valid_mark)$'
+  ! grep -qs filter /proc/net/ip_tables_names || iptables-legacy -S
+  sysctl --all --pattern 'conf.(all|default|eth0).(forwarding|accept_ra|accept_redirects|rp_filter|src_valid_mark)$'
   cat /etc/resolv.conf
   find /run/wirescale /run/wireguard -type f,s -not -regex '/run/wirescale/\\(.*[.]\\(sock\\|pid\\|sh\\)\\|recipes/.*\\)' 2>/dev/null | sort || true`;
 
 /** A machine on the tailnet. In a namespace its services are jobs of the lab's; in a VM, units of systemd's. */
 export class Host {
+  loginServer: string;
   nodeId: string;
   tailnetAddress: string;
   tailnetAddress6: string;
@@ -36,13 +38,16 @@ export class Host {
     readonly isVm: boolean,
   ) {
     this.name = machine.name;
+    this.loginServer = site.kind === 'ipv6' ? `http://[${SERVERS6[0]}]:8080` : LOGIN_SERVER;
     for (const method of ['start', 'run', 'sh', 'succeeds', 'write', 'nft'])
       this[method] = machine[method].bind(machine);
   }
 
   async startTailscaled(flags = '') {
     if (this.isVm) return void (await this.sh('systemctl enable --now --quiet tailscaled'));
-    this.tailscaled = this.start(`exec tailscaled --no-logs-no-support --port=41641 ${flags}`);
+    this.tailscaled = this.start(
+      `set -a; [ ! -e /etc/default/tailscaled ] || . /etc/default/tailscaled; exec tailscaled --no-logs-no-support --port=41641 ${flags}`,
+    );
     await until('tailscaled to listen', () => this.succeeds('test -S /run/tailscale/tailscaled.sock'));
   }
 
@@ -53,7 +58,7 @@ export class Host {
   }
 
   async logIn(flags = '') {
-    await this.sh(`tailscale up --reset --login-server=${LOGIN_SERVER} --accept-dns=false --timeout=60s ${flags}`);
+    await this.sh(`tailscale up --reset --login-server=${this.loginServer} --accept-dns=false --timeout=60s ${flags}`);
     const { Self } = JSON.parse(await this.sh('tailscale status --json --peers=false'));
     this.nodeId = Self.ID;
     [this.tailnetAddress, this.tailnetAddress6] = Self.TailscaleIPs;

@@ -8,12 +8,16 @@ import { connectFiles } from './peer-files.ts';
 import { cable, Site, type SiteKind } from './site.ts';
 import { makeLabDisk, startVm } from './vm.ts';
 
+export const CONTAINER = '172.17.0.2';
+
 export interface HostOptions {
   /** Kernel WireGuard and systemd, at the price of emulation. */
   vm?: boolean;
   /** False leaves starting tailscaled, or installing and starting the daemon, to the scenario. */
   tailscale?: boolean;
   daemon?: boolean;
+  /** Runs on the host before anything else does. */
+  setUp?: string;
 }
 
 /** An internet of its own, with no link to the real one, and a tailnet on it. */
@@ -37,9 +41,10 @@ export class Lab {
     return this.own(startNamespace(name));
   }
 
-  async site(kind: SiteKind) {
+  async site(kind: SiteKind): Promise<Site> {
+    const carrier = kind === 'double' ? await this.site('cone') : undefined;
     const number = ++this.siteCount;
-    const site = new Site(kind, number, await this.namespace(`router${number}`));
+    const site = new Site(kind, number, await this.namespace(`router${number}`), carrier);
     await site.connect(this.internet);
     return site;
   }
@@ -50,6 +55,7 @@ export class Lab {
     const site = place instanceof Site ? place : await this.site(place);
     const host = await (vm ? this.vmHost(name, site) : this.namespaceHost(name, site));
     this.hosts.push(host);
+    if (options.setUp) await host.sh(options.setUp);
     if (tailscale) {
       await host.startTailscaled();
       await host.logIn();
@@ -67,6 +73,26 @@ export class Lab {
     ]);
     await Promise.all([connectFiles(alice, bob), alice.reachesOverTailnet(bob)]);
     return { alice, bob };
+  }
+
+  /** A container on the host, set up as Docker would: a bridge, NAT, and a forward policy of DROP. */
+  async container(host: Host, { publish }: { publish?: number } = {}) {
+    const container = await this.namespace(`container-on-${host.name}`);
+    await cable(host.machine, 'veth0', container, 'eth0');
+    await container.sh(`ip address add ${CONTAINER}/16 dev eth0; ip route add default via 172.17.0.1`);
+    await host.sh(`
+      ip link add docker0 up type bridge; ip link set veth0 master docker0; ip address add 172.17.0.1/16 dev docker0
+      sysctl -q net.ipv4.ip_forward=1
+      iptables -P FORWARD DROP
+      iptables -A FORWARD -i docker0 -j ACCEPT
+      iptables -A FORWARD -o docker0 -m conntrack --ctstate RELATED,ESTABLISHED,DNAT -j ACCEPT
+      iptables -t nat -A POSTROUTING -s 172.17.0.0/16 ! -o docker0 -j MASQUERADE`);
+    for (const protocol of publish ? ['tcp', 'udp'] : []) {
+      await host.sh(
+        `iptables -t nat -A PREROUTING -m addrtype --dst-type LOCAL -p ${protocol} --dport ${publish} -j DNAT --to ${CONTAINER}`,
+      );
+    }
+    return container;
   }
 
   async saveLogs(folder: string) {
@@ -88,11 +114,13 @@ export class Lab {
   }
 
   private async namespaceHost(name: string, site: Site) {
-    const { device, address } = site.newPort();
+    const { device, address, address6 } = site.newPort();
     const machine = await this.namespace(name);
     await cable(site.router, device, machine, 'eth0');
     await site.router.sh(`ip link set ${device} master lan`);
-    await machine.sh(`ip address add ${address}/24 dev eth0; ip route add default via ${site.lan}.1`);
+    if (site.kind !== 'ipv6')
+      await machine.sh(`ip address add ${address}/24 dev eth0; ip route add default via ${site.lan}.1`);
+    if (address6) await machine.sh(`ip address add ${address6}/64 dev eth0; ip route add default via ${site.lan6}1`);
     return new Host(machine, site, address, false);
   }
 

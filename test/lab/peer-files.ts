@@ -19,6 +19,8 @@ export function peerFileText(keys: Keys) {
   return `${lines.join('\n')}\n`;
 }
 
+export const FORWARDS = { 'iptables-forward': true, 'iptables-masquerade': true };
+
 /** Gives each host a file for the other: the smallest one, plus these keys. */
 export async function connectFiles(alice: Host, bob: Host, onAlice: Keys = {}, onBob: Keys = {}) {
   await Promise.all([

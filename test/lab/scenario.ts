@@ -6,7 +6,7 @@ import { CLONE } from './paths.ts';
 import { until } from './until.ts';
 
 export { describe, expect, test } from 'vitest';
-export { ALICE, BOB, connectFiles, peerFileText } from './peer-files.ts';
+export { ALICE, BOB, connectFiles, FORWARDS, peerFileText } from './peer-files.ts';
 export { startTransfer } from './transfer.ts';
 export { sleep, until } from './until.ts';
 

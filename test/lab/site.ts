@@ -1,14 +1,26 @@
 import { execa } from 'execa';
 import type { Machine } from './machine.ts';
 
-const DROP_NEW_FROM_WAN = 'iifname wan ct state new drop';
+const FIREWALLED = { input: 'iifname wan ct state new drop', forward: 'iifname wan ct state new drop' };
+const MASQUERADE = 'meta nfproto ipv4 oifname wan masquerade';
 
 /** What each kind of router does, as the rules of its postrouting, input and forward chains. */
 const ROUTERS = {
   public: { nat: '', input: '', forward: '' },
-  cone: { nat: 'oifname wan masquerade', input: DROP_NEW_FROM_WAN, forward: DROP_NEW_FROM_WAN },
-  leaky: { nat: 'oifname wan masquerade', input: '', forward: DROP_NEW_FROM_WAN },
-  hard: { nat: 'oifname wan masquerade fully-random', input: DROP_NEW_FROM_WAN, forward: DROP_NEW_FROM_WAN },
+  cone: { ...FIREWALLED, nat: MASQUERADE },
+  leaky: { ...FIREWALLED, nat: MASQUERADE, input: '' },
+  hard: { ...FIREWALLED, nat: `${MASQUERADE} fully-random` },
+  /** A cone router behind a carrier's. */
+  double: { ...FIREWALLED, nat: MASQUERADE },
+  /** A hard router that maps ports on request. */
+  mapping: {
+    nat: `${MASQUERADE} fully-random`,
+    input: FIREWALLED.input,
+    forward: 'iifname wan ct state new ct status & dnat == 0 drop',
+  },
+  /** A cone router with IPv6 too, and one with nothing else. */
+  dual: { ...FIREWALLED, nat: MASQUERADE },
+  ipv6: { ...FIREWALLED, nat: '' },
 };
 export type SiteKind = keyof typeof ROUTERS;
 
@@ -23,16 +35,22 @@ export async function cable(from: Machine, fromDevice: string, to: Machine, toDe
 export class Site {
   /** The first three numbers of the LAN's addresses. */
   readonly lan: string;
+  /** The LAN's IPv6 prefix, up to and including the two colons. */
+  readonly lan6: string | undefined;
   private readonly uplink: string;
   private wanHost = 2;
   private hostCount = 0;
+  private counters = 0;
 
   constructor(
     readonly kind: SiteKind,
     readonly number: number,
     readonly router: Machine,
+    /** The site whose LAN this one's router is on, if it is not on the internet. */
+    readonly carrier?: Site,
   ) {
-    this.uplink = `198.18.${number}`;
+    this.uplink = carrier?.lan ?? `198.18.${number}`;
+    this.lan6 = kind === 'dual' || kind === 'ipv6' ? `2001:db8:${number}:1::` : undefined;
     this.lan = kind === 'public' ? `198.19.${number}` : `172.16.${number}`;
   }
 
@@ -42,15 +60,26 @@ export class Site {
 
   async connect(internet: Machine) {
     const { nat, input, forward } = ROUTERS[this.kind];
-    await cable(internet, `site${this.number}`, this.router, 'wan');
-    await internet.sh(`ip address add ${this.uplink}.1/24 dev site${this.number}`);
-    if (!nat) await internet.sh(`ip route add ${this.lan}.0/24 via ${this.publicAddress}`);
+    const device = `site${this.number}`;
+    await cable(this.carrier?.router ?? internet, device, this.router, 'wan');
+    if (this.carrier) await this.carrier.router.sh(`ip link set ${device} master lan`);
+    else await internet.sh(`ip address add ${this.uplink}.1/24 dev ${device}`);
+    if (this.kind === 'public') await internet.sh(`ip route add ${this.lan}.0/24 via ${this.publicAddress}`);
     await this.router.sh(`
       sysctl -q net.ipv4.ip_forward=1
       ip link add lan up type bridge
       ip address add ${this.lan}.1/24 dev lan
       ip address add ${this.publicAddress}/24 dev wan
       ip route add default via ${this.uplink}.1`);
+    if (this.lan6) {
+      const uplink6 = `2001:db8:${this.number}::`;
+      await internet.sh(`ip address add ${uplink6}1/64 dev ${device}; ip route add ${this.lan6}/64 via ${uplink6}2`);
+      await this.router.sh(`
+        sysctl -q net.ipv6.conf.all.forwarding=1
+        ip address add ${this.lan6}1/64 dev lan
+        ip address add ${uplink6}2/64 dev wan
+        ip route add default via ${uplink6}1`);
+    }
     await this.router.nft(`
       table inet router {
         chain postrouting { type nat hook postrouting priority srcnat; ${nat}
@@ -67,12 +96,28 @@ export class Site {
   newPort() {
     const host = 10 + this.hostCount++;
     const hex = (number: number) => number.toString(16).padStart(2, '0');
-    return { device: `port${host}`, address: `${this.lan}.${host}`, macSuffix: `${hex(this.number)}:${hex(host)}` };
+    const address6 = this.lan6 && `${this.lan6}${host}`;
+    return {
+      device: `port${host}`,
+      address: `${this.lan}.${host}`,
+      address6,
+      macSuffix: `${hex(this.number)}:${hex(host)}`,
+    };
   }
 
   /** Drops the forwarded packets that match, until `mend`. */
   drop(match = '') {
     return this.router.nft(`add rule inet router faults ${match} drop`);
+  }
+
+  /** Counts the packets that match as they reach the router from its LAN. Gives the function that reads the count. */
+  async count(match: string) {
+    const name = `count${++this.counters}`;
+    await this.router.nft(`
+      add counter inet router ${name}
+      add chain inet router counts { type filter hook prerouting priority raw; }
+      add rule inet router counts iifname lan ${match} counter name ${name}`);
+    return async () => Number(/packets (\d+)/.exec(await this.router.sh(`nft list counter inet router ${name}`))[1]);
   }
 
   mend() {

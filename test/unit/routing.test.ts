@@ -10,7 +10,11 @@ const tunnel = (name: string, allowedIps: string[], more = {}) => ({
   table: 'auto',
   ...more,
 });
-const plan = (...routed) => planHost({ links: routed.map((each) => each.interface), routed, ports: [4000] });
+const plan = (...routed) =>
+  planHost(
+    { links: routed.map((each) => each.interface), routed, ports: [4000] },
+    { mainRoutes: [], foreignMarks: [], tailscaleLink: 'tailscale0' },
+  );
 
 test('nothing goes into main, not even the subnet of an address', () => {
   expect(plan(tunnel('bob', ['10.1.0.0/16'], { addresses: ['10.9.0.1/24'] })).routes).toEqual([

@@ -1,4 +1,5 @@
 // RTM_*ROUTE, from linux/rtnetlink.h.
+
 import {
   addressFromBytes,
   addressOf,
@@ -9,13 +10,30 @@ import {
   lengthOf,
 } from '../../common/address.ts';
 import { ignoring } from '../../common/errors.ts';
+import { OWN_TABLES, ROUTE_PROTOCOL, TABLE } from '../../routing/numbers.ts';
 import { Attributes, bytes, type Part, u8, u32 } from './attributes.ts';
-import { ADDRESS_FAMILY, familyFromKernel, type Netlink, NLM_F_CREATE, NLM_F_EXCL } from './socket.ts';
+import { ADDRESS_FAMILY, familyFromKernel, type Netlink, NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE } from './socket.ts';
 
 const RTM = { NEWROUTE: 24, DELROUTE: 25, GETROUTE: 26 } as const;
-const RTA = { DST: 1, OIF: 4, GATEWAY: 5, METRICS: 8, TABLE: 15, MARK: 16, IP_PROTO: 27, SPORT: 28 } as const;
+const RTA = {
+  DST: 1,
+  OIF: 4,
+  GATEWAY: 5,
+  PRIORITY: 6,
+  METRICS: 8,
+  MULTIPATH: 9,
+  VIA: 18,
+  TABLE: 15,
+  MARK: 16,
+  IP_PROTO: 27,
+  SPORT: 28,
+} as const;
 const RTAX_MTU = 2;
-const RTN = { UNICAST: 1, THROW: 9 } as const;
+const RTN = { UNICAST: 1, BLACKHOLE: 6, UNREACHABLE: 7, PROHIBIT: 8, THROW: 9 } as const;
+const REFUSING_TYPES: readonly number[] = [RTN.BLACKHOLE, RTN.UNREACHABLE, RTN.PROHIBIT];
+/** The kernel, `ip route`, static configuration, router advertisements and DHCP. */
+const EVERYDAY_PROTOCOLS = [2, 3, 4, 9, 16];
+const LAST_RESORT_METRIC = 4096;
 const RT_SCOPE_LINK = 253;
 const RTM_F_CLONED = 0x200;
 const HEADER_BYTES = 12;
@@ -25,19 +43,32 @@ export interface KernelRoute {
   readonly destination: Cidr;
   /** 0 for a route with no one device, such as a blackhole. */
   readonly linkIndex: number;
+  /** Empty if it has several, or one of the other family. */
   readonly gateway?: string;
+  readonly refuses?: boolean;
   readonly table: number;
   readonly protocol: number;
 }
 
-/** With a protocol, the rest are skipped undecoded: a router's tables can hold a million routes. */
-export async function listRoutes(route: Netlink, protocol?: number): Promise<KernelRoute[]> {
-  const replies = await route.dump(RTM.GETROUTE, [Buffer.alloc(HEADER_BYTES)]);
-  return replies.filter((data) => protocol === undefined || data[5] === protocol).flatMap(decode);
+export async function listRoutes(route: Netlink): Promise<KernelRoute[]> {
+  return (await route.dump(RTM.GETROUTE, [Buffer.alloc(HEADER_BYTES)])).flatMap(decode);
 }
 
+/** The rest are skipped undecoded: a routing daemon's tables can hold a million routes. */
+export async function listNotableRoutes(route: Netlink): Promise<KernelRoute[]> {
+  return (await route.dump(RTM.GETROUTE, [Buffer.alloc(HEADER_BYTES)])).filter(isNotable).flatMap(decode);
+}
+
+/** True for our own routes, and for those in main that our plans depend on. */
+export function isNotable([, prefixLength, , , table, protocol = 0, , type = 0]: Buffer): boolean {
+  const matters = prefixLength === 0 || EVERYDAY_PROTOCOLS.includes(protocol) || REFUSING_TYPES.includes(type);
+  return protocol === ROUTE_PROTOCOL || (table === TABLE.main && matters);
+}
+
+/** In a table of our own it replaces its predecessor in one step; elsewhere it never displaces anything. */
 export async function addRoute(route: Netlink, entry: KernelRoute): Promise<void> {
-  await route.request(RTM.NEWROUTE, encode(entry), NLM_F_CREATE | NLM_F_EXCL);
+  const onClash = OWN_TABLES.includes(entry.table) ? NLM_F_REPLACE : NLM_F_EXCL;
+  await route.request(RTM.NEWROUTE, encode(entry), NLM_F_CREATE | onClash);
 }
 
 export async function deleteRoute(route: Netlink, entry: KernelRoute): Promise<void> {
@@ -70,11 +101,12 @@ function encode({ destination, linkIndex, table, protocol }: KernelRoute): Part[
   const family = familyOf(destination);
   // struct rtmsg: family, dst_len, src_len, tos, table, protocol, scope, type, flags
   const header = Buffer.alloc(HEADER_BYTES);
-  header.set([ADDRESS_FAMILY[family], lengthOf(destination), 0, 0, 0, protocol, RT_SCOPE_LINK, RTN.UNICAST]);
+  header.set([ADDRESS_FAMILY[family], lengthOf(destination), 0, 0, 0, protocol]);
+  header.set(linkIndex ? [RT_SCOPE_LINK, RTN.UNICAST] : [0, RTN.UNREACHABLE], 6);
   return [
     header,
     bytes(RTA.DST, addressToBytes(addressOf(destination))),
-    u32(RTA.OIF, linkIndex),
+    linkIndex ? u32(RTA.OIF, linkIndex) : u32(RTA.PRIORITY, LAST_RESORT_METRIC),
     u32(RTA.TABLE, table),
   ];
 }
@@ -84,12 +116,17 @@ function decode(data: Buffer): KernelRoute[] {
   if (!family || data[7] === RTN.THROW || data.readUInt32LE(8) & RTM_F_CLONED) return [];
   const attributes = new Attributes(data, HEADER_BYTES);
   const network = attributes.bytes(RTA.DST) ?? Buffer.alloc(bitsIn(family) / 8);
+  const refuses = REFUSING_TYPES.includes(data.readUInt8(7));
   const gateway = attributes.bytes(RTA.GATEWAY);
   return [
     {
-      gateway: gateway && addressFromBytes(gateway),
+      gateway: gateway
+        ? addressFromBytes(gateway)
+        : (attributes.bytes(RTA.MULTIPATH) ?? attributes.bytes(RTA.VIA)) && '',
+      refuses,
       destination: `${addressFromBytes(network)}/${data.readUInt8(1)}`,
-      linkIndex: attributes.u32(RTA.OIF) ?? 0,
+      // IPv6 hangs refusing routes on the loopback device.
+      linkIndex: refuses ? 0 : (attributes.u32(RTA.OIF) ?? 0),
       table: attributes.u32(RTA.TABLE) ?? data.readUInt8(4),
       protocol: data.readUInt8(5),
     },

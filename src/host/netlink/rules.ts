@@ -9,42 +9,52 @@ import { ADDRESS_FAMILY, familyFromKernel, type Netlink, NLM_F_CREATE } from './
 const RTM = { NEWRULE: 32, DELRULE: 33, GETRULE: 34 } as const;
 const FRA = {
   DST: 1,
+  SRC: 2,
   IIFNAME: 3,
   GOTO: 4,
   PRIORITY: 6,
   FWMARK: 10,
   SUPPRESS_PREFIXLEN: 14,
   TABLE: 15,
+  FWMASK: 16,
   PROTOCOL: 21,
   IP_PROTO: 22,
   SPORT_RANGE: 23,
   DPORT_RANGE: 24,
 } as const;
 const FR_ACT = { lookup: 1, goto: 2, nop: 3 } as const;
+const FIB_RULE_INVERT = 2;
 const HEADER_BYTES = 12;
 
 export interface KernelRule extends Rule {
   /** The kernel's own description, which names the rule exactly even if it has parts that we do not know. */
   readonly message: Buffer;
+  /** Who made it. */
+  readonly origin: number;
+  readonly isInverted: boolean;
 }
 
-export async function listRules(route: Netlink, protocol: number): Promise<KernelRule[]> {
+export async function listRules(route: Netlink): Promise<KernelRule[]> {
   const replies = await route.dump(RTM.GETRULE, [Buffer.alloc(HEADER_BYTES)]);
   return replies.flatMap((message): KernelRule[] => {
     const family = familyFromKernel(message[0]);
     const attributes = new Attributes(message, HEADER_BYTES);
-    if (!family || attributes.bytes(FRA.PROTOCOL)?.[0] !== protocol) return [];
-    const to = attributes.bytes(FRA.DST);
+    if (!family) return [];
+    const [from, to] = [attributes.bytes(FRA.SRC), attributes.bytes(FRA.DST)];
+    const [mask, ports] = [attributes.u32(FRA.FWMASK), attributes.bytes(FRA.SPORT_RANGE, 4)];
     return [
       {
         message,
+        origin: attributes.bytes(FRA.PROTOCOL)?.[0] ?? 0,
+        isInverted: (message.readUInt32LE(8) & FIB_RULE_INVERT) !== 0,
         family,
         priority: attributes.u32(FRA.PRIORITY) ?? 0,
         to: to && `${addressFromBytes(to)}/${message.readUInt8(1)}`,
-        mark: attributes.u32(FRA.FWMARK),
+        from: from && `${addressFromBytes(from)}/${message.readUInt8(2)}`,
+        mark: mask ? { value: attributes.u32(FRA.FWMARK) ?? 0, mask } : undefined,
         fromHost: attributes.text(FRA.IIFNAME) === 'lo',
         protocol: (['tcp', 'udp'] as const).find((name) => IP_PROTOCOL[name] === attributes.bytes(FRA.IP_PROTO)?.[0]),
-        sourcePort: attributes.u16(FRA.SPORT_RANGE),
+        sourcePorts: ports && [ports.readUInt16LE(0), ports.readUInt16LE(2)],
         destinationPort: attributes.u16(FRA.DPORT_RANGE),
         action: decodeAction(message.readUInt8(7), attributes),
       },
@@ -53,19 +63,30 @@ export async function listRules(route: Netlink, protocol: number): Promise<Kerne
 }
 
 export async function addRule(route: Netlink, rule: Rule, protocol: number): Promise<void> {
-  const { family, priority, to, mark, fromHost, sourcePort, destinationPort, action } = rule;
+  const { family, priority, from, to, mark, fromHost, sourcePorts, destinationPort, action } = rule;
   // struct fib_rule_hdr: family, dst_len, src_len, tos, table, two reserved bytes, action, flags
   const header = Buffer.alloc(HEADER_BYTES);
-  header.set([ADDRESS_FAMILY[family], to ? lengthOf(to) : 0, 0, 0, 0, 0, 0, FR_ACT[action.kind]]);
+  header.set([
+    ADDRESS_FAMILY[family],
+    to ? lengthOf(to) : 0,
+    from ? lengthOf(from) : 0,
+    0,
+    0,
+    0,
+    0,
+    FR_ACT[action.kind],
+  ]);
   const parts = [
     header,
     u32(FRA.PRIORITY, priority),
     u8(FRA.PROTOCOL, protocol),
     to && bytes(FRA.DST, addressToBytes(addressOf(to))),
-    mark !== undefined && u32(FRA.FWMARK, mark),
+    from && bytes(FRA.SRC, addressToBytes(addressOf(from))),
+    mark && u32(FRA.FWMARK, mark.value),
+    mark && u32(FRA.FWMASK, mark.mask),
     fromHost && text(FRA.IIFNAME, 'lo'),
     rule.protocol && u8(FRA.IP_PROTO, IP_PROTOCOL[rule.protocol]),
-    sourcePort !== undefined && u16(FRA.SPORT_RANGE, sourcePort, sourcePort),
+    sourcePorts && u16(FRA.SPORT_RANGE, ...sourcePorts),
     destinationPort !== undefined && u16(FRA.DPORT_RANGE, destinationPort, destinationPort),
     ...encodeAction(action),
   ];

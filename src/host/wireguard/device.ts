@@ -13,6 +13,8 @@ export interface DeviceChange {
     readonly presharedKey?: Key;
     readonly endpoint?: Endpoint;
     readonly addAllowedIps?: readonly Cidr[];
+    /** First removes those that it has. */
+    readonly replacesAllowedIps?: boolean;
     /** Seconds; 0 is off. */
     readonly keepalive?: number;
   };

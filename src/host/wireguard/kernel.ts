@@ -22,6 +22,7 @@ const DEVICE = { IFNAME: 2, PRIVATE_KEY: 3, LISTEN_PORT: 6, FWMARK: 7, PEERS: 8 
 const PEER = {
   PUBLIC_KEY: 1,
   PRESHARED_KEY: 2,
+  FLAGS: 3,
   ENDPOINT: 4,
   KEEPALIVE: 5,
   LAST_HANDSHAKE: 6,
@@ -30,6 +31,7 @@ const PEER = {
   ALLOWED_IPS: 9,
 } as const;
 const ALLOWED_IP = { FAMILY: 1, ADDRESS: 2, CIDR_MASK: 3 } as const;
+const REPLACE_ALLOWED_IPS = 2;
 const LIST_ITEM = 0;
 const HEADER_BYTES = 4;
 
@@ -83,7 +85,8 @@ function* encodeChange({ privateKey, listenPort, fwMark, peer }: DeviceChange): 
   ];
   const networks = peer?.addAllowedIps ?? [];
   for (let start = 0; start < networks.length; start += NETWORKS_PER_MESSAGE) {
-    yield [forPeer([nested(PEER.ALLOWED_IPS, networks.slice(start, start + NETWORKS_PER_MESSAGE).map(encodeNetwork))])];
+    const batch = nested(PEER.ALLOWED_IPS, networks.slice(start, start + NETWORKS_PER_MESSAGE).map(encodeNetwork));
+    yield [forPeer([start === 0 && peer?.replacesAllowedIps && u32(PEER.FLAGS, REPLACE_ALLOWED_IPS), batch])];
   }
 }
 

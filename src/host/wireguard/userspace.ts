@@ -85,6 +85,7 @@ function encodeChange({ privateKey, listenPort, fwMark, peer }: DeviceChange): s
     ['preshared_key', hex(peer?.presharedKey)],
     ['endpoint', peer?.endpoint && formatEndpoint(peer.endpoint)],
     ['persistent_keepalive_interval', peer?.keepalive],
+    ['replace_allowed_ips', peer?.replacesAllowedIps || undefined],
     ...(peer?.addAllowedIps ?? []).map((network) => ['allowed_ip', network]),
   ];
   return pairs.filter(([, value]) => value !== undefined).map((pair) => pair.join('='));

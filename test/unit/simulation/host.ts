@@ -85,6 +85,7 @@ export class Host {
     const pins = mortals({ verify: nothing, pin: nothing });
     const keeper = createKeeper({
       ...{ registry, recipes, devices, network, pins, tasks, log, incomingDefaults: {} },
+      duties: { isIndispensable: () => false, onUp: nothing, onHealthChange: nothing },
       lifecycle: createLifecycle({
         ...{ registry, devices, survey, network, pins },
         ...{ reconcile: mortal(() => []), configs: mortals({ write: nothing, remove: nothing }) },

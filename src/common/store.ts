@@ -1,10 +1,10 @@
 import { readdir, readFile, rename, rm } from 'node:fs/promises';
 import * as z from 'zod/mini';
-import { createLocks } from '../common/async.ts';
-import { hostFailure, ignoring } from '../common/errors.ts';
-import { writePrivateFile } from '../common/files.ts';
-import type { Log } from '../common/report.ts';
-import { parseJson } from '../common/schemas.ts';
+import { createLocks } from './async.ts';
+import { hostFailure, ignoring } from './errors.ts';
+import { writePrivateFile } from './files.ts';
+import type { Log } from './report.ts';
+import { parseJson } from './schemas.ts';
 
 const FORMAT_VERSION = 1;
 

@@ -1,0 +1,43 @@
+import { WirescaleError } from '../common/errors.ts';
+import type { ExitChange } from '../daemon/local-protocol.ts';
+import { ask, askOrAct, query } from './client.ts';
+import { print, printJson } from './output.ts';
+
+export interface ExitNodeOptions {
+  readonly status?: boolean;
+  readonly stop?: boolean;
+  readonly sync?: boolean;
+  readonly lan: boolean;
+  readonly killSwitch: boolean;
+  readonly blockAtBoot?: boolean;
+  readonly dns?: string[];
+  readonly force?: boolean;
+  readonly json?: boolean;
+}
+
+export async function exitNode(name: string | undefined, options: ExitNodeOptions): Promise<void> {
+  if ([name, options.status, options.stop, options.sync].filter(Boolean).length !== 1) {
+    throw new WirescaleError('usage', 'Name one interface, or give one of --status, --stop and --sync.', {
+      hint: '"wirescale status" lists the interfaces.',
+    });
+  }
+  if (options.status) return showStatus(options);
+  const result = await change(name, options);
+  if (options.json) return printJson(result);
+  if (result.deactivated) print(`Interface '${result.deactivated}' has been deactivated as an exit node ❌`);
+  else if (options.stop) print('There is no exit node to stop.');
+  if (name) print(`Interface '${result.exitNode?.interface}' has been enabled as an exit node ✅`);
+}
+
+async function showStatus({ json }: ExitNodeOptions): Promise<void> {
+  const { exitNode } = (await query({ command: 'status' })).result;
+  if (json) printJson({ exitNode });
+  else if (exitNode) print(exitNode.interface);
+}
+
+async function change(name: string | undefined, given: ExitNodeOptions): Promise<ExitChange> {
+  if (!name) return (await askOrAct({ command: given.stop ? 'exit-stop' : 'sync' })).result;
+  const { killSwitch, lan: allowsLan, blockAtBoot: blocksAtBoot = false, dns = [], force = false } = given;
+  return (await ask({ command: 'exit-use', name, force, options: { killSwitch, allowsLan, blocksAtBoot, dns } }))
+    .result;
+}

@@ -1,0 +1,57 @@
+import * as z from 'zod/mini';
+import { parseJson } from '../../common/schemas.ts';
+import type { Accept } from '../../routing/model.ts';
+import { NFT_TABLE } from '../../routing/numbers.ts';
+import { run } from '../programs.ts';
+import { acceptsAt, editChain, HOOKS, type Hook, tagFor } from './tagged.ts';
+
+const chainSchema = z.object({
+  family: z.string(),
+  table: z.string(),
+  name: z.string(),
+  type: z.optional(z.string()),
+  hook: z.optional(z.string()),
+});
+const listingSchema = z.object({ nftables: z.array(z.object({ chain: z.optional(chainSchema) })) });
+
+/** Another program's nftables chain that can drop what comes in or is forwarded. */
+export interface BaseChain {
+  readonly family: string;
+  readonly table: string;
+  readonly name: string;
+  readonly hook: Hook;
+}
+
+export async function listBaseChains(): Promise<BaseChain[]> {
+  const { nftables = [] } = parseJson(listingSchema, await run('nft', ['--json', 'list', 'chains'])) ?? {};
+  return nftables.flatMap(({ chain }) => {
+    const hook = HOOKS.find((name) => name === chain?.hook);
+    const isFilter =
+      chain?.type === 'filter' && ['ip', 'ip6', 'inet'].includes(chain.family) && chain.table !== NFT_TABLE;
+    // nft's own syntax has no way to write other names.
+    return hook && isFilter && /^[\w./-]+$/.test(chain.table + chain.name) ? [{ ...chain, hook }] : [];
+  });
+}
+
+export async function rulesOf({ family, table, name }: BaseChain): Promise<string[]> {
+  return (await run('nft', ['--handle', '--stateless', '--terse', 'list', 'chain', family, table, name])).split('\n');
+}
+
+/** Resolves to whether anything changed. */
+export async function editBaseChain(chain: BaseChain, accepts: readonly Accept[]): Promise<boolean> {
+  const where = `${chain.family} ${chain.table} ${chain.name}`;
+  const { remove, insert } = editChain(await rulesOf(chain), acceptsAt(chain.hook, accepts));
+  const commands = [
+    ...remove.map((rule) => `delete rule ${where} handle ${rule.split(' ').at(-1)}`),
+    ...insert.map((accept) => `insert rule ${where} ${matchFor(accept)} accept comment "${tagFor(accept)}"`),
+  ];
+  if (commands.length > 0) await run('nft', ['-f', '-'], { input: commands.join('\n') });
+  return commands.length > 0;
+}
+
+function matchFor(accept: Accept): string {
+  if (accept.kind === 'port') return `udp dport ${accept.port}`;
+  return accept.kind === 'replies'
+    ? `oifname "${accept.device}" ct state established,related`
+    : `iifname "${accept.device}"`;
+}

@@ -1,0 +1,29 @@
+// What our accepts have in common, whether they are written for iptables or for nft.
+import { createHash } from 'node:crypto';
+import type { Accept } from '../../routing/model.ts';
+
+export const HOOKS = ['input', 'forward'] as const;
+export type Hook = (typeof HOOKS)[number];
+
+const TAG_FORMAT = /comment "?(wirescale-[0-9a-f]{8})\b/;
+
+export function acceptsAt(hook: Hook, accepts: readonly Accept[]): Accept[] {
+  return accepts.filter(({ kind }) => (kind === 'input' || kind === 'port') === (hook === 'input'));
+}
+
+/** The rule's comment. It tells the rule from others without parsing how each program prints it. */
+export function tagFor(accept: Accept): string {
+  return `wirescale-${createHash('sha256').update(JSON.stringify(accept)).digest('hex').slice(0, 8)}`;
+}
+
+/** Given a chain's rules: those of ours to delete, and the accepts to put at its head. */
+export function editChain(rules: readonly string[], wanted: readonly Accept[]): { remove: string[]; insert: Accept[] } {
+  const missing = new Map(wanted.map((accept) => [tagFor(accept), accept]));
+  // Tailscale drops tailnet addresses from any other interface, and puts its jump first whenever it starts.
+  const tailscaleAt = rules.findIndex((rule) => /(-j|jump) ts-input\b/.test(rule));
+  const remove = rules.filter((rule, index) => {
+    const tag = TAG_FORMAT.exec(rule)?.[1];
+    return tag !== undefined && ((tailscaleAt >= 0 && index > tailscaleAt) || !missing.delete(tag));
+  });
+  return { remove, insert: [...missing.values()] };
+}

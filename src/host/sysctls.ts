@@ -1,0 +1,75 @@
+import { readdir, writeFile } from 'node:fs/promises';
+import * as z from 'zod/mini';
+import { ignoring } from '../common/errors.ts';
+import { readOrEmpty } from '../common/files.ts';
+import type { Store } from '../common/store.ts';
+import { FORWARDING } from '../routing/forwarding.ts';
+
+const name = z.string().check(z.regex(/^net\/ipv[46]\/(?!.*\/\.\.\/)/));
+
+/** A switch that we turned on, and the values to write, in order, to leave things as they were. */
+export const loanSchema = z.object({ name, undo: z.array(z.tuple([name, z.string()])) });
+type Loan = z.infer<typeof loanSchema>;
+
+export interface Sysctls {
+  /** Turns these on, and puts back those that we turned on and no longer need. Resolves to whether any changed. */
+  ensure(names: readonly string[]): Promise<boolean>;
+}
+
+const read = async (sysctl: string): Promise<string> => (await readOrEmpty(`/proc/sys/${sysctl}`)).trim();
+// Links come and go, and their sysctls with them.
+const write = (sysctl: string, value: string): Promise<void> =>
+  writeFile(`/proc/sys/${sysctl}`, value).catch(ignoring('ENOENT'));
+const keyOf = (sysctl: string): string => sysctl.replaceAll('/', '.');
+
+export async function openSysctls(store: Store<Loan>): Promise<Sysctls> {
+  const loans = new Map((await store.load()).map((loan) => [loan.name, loan]));
+
+  async function turnOn(sysctl: string): Promise<void> {
+    // With forwarding on, a link ignores router advertisements and drops their default route, unless accept_ra is 2.
+    const learners = sysctl === FORWARDING[6] ? await perLink(6, 'accept_ra', '1') : [];
+    if (!loans.has(sysctl)) {
+      const undo = [
+        [sysctl, '0'],
+        ...(await sideEffectsOf(sysctl)),
+        ...learners.map((learner) => [learner, '1']),
+      ] as Loan['undo'];
+      await store.save(keyOf(sysctl), { name: sysctl, undo });
+      loans.set(sysctl, { name: sysctl, undo });
+    }
+    for (const learner of learners) await write(learner, '2');
+    await write(sysctl, '1');
+  }
+
+  return {
+    async ensure(names) {
+      const returned = [...loans.values()].filter((loan) => !names.includes(loan.name));
+      for (const loan of returned) {
+        for (const [sysctl, value] of loan.undo) await write(sysctl, value);
+        loans.delete(loan.name);
+        await store.remove(keyOf(loan.name));
+      }
+      const values = await Promise.all(names.map(read));
+      const off = names.filter((_, index) => values[index] === '0');
+      for (const sysctl of off) await turnOn(sysctl);
+      return returned.length + off.length > 0;
+    },
+  };
+}
+
+/** Switching forwarding also overwrites every link's own setting and, for IPv4, whether redirects are accepted. */
+async function sideEffectsOf(sysctl: string): Promise<string[][]> {
+  const family = ([4, 6] as const).find((each) => FORWARDING[each] === sysctl);
+  if (!family) return [];
+  const redirects = 'net/ipv4/conf/all/accept_redirects';
+  const forwarders = (await perLink(family, 'forwarding', '1')).map((forwarder) => [forwarder, '1']);
+  return family === 4 ? [[redirects, await read(redirects)], ...forwarders] : forwarders;
+}
+
+/** The links' sysctls of that name that have that value. */
+async function perLink(family: number, setting: string, value: string): Promise<string[]> {
+  const links = await readdir(`/proc/sys/net/ipv${family}/conf`);
+  const sysctls = links.map((link) => `net/ipv${family}/conf/${link}/${setting}`);
+  const values = await Promise.all(sysctls.map(read));
+  return sysctls.filter((_, index) => values[index] === value);
+}

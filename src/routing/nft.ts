@@ -1,0 +1,31 @@
+// Pieces of nftables syntax. Only numbers, parsed addresses and checked interface names are ever put in them.
+import { FAMILIES, type Family, ofFamily } from '../common/address.ts';
+import type { Mark } from './model.ts';
+
+export const IP: Readonly<Record<Family, string>> = { 4: 'ip', 6: 'ip6' };
+
+/** Lets a list of rules say `condition && rule`. */
+export type Line = string | false | undefined | readonly Line[];
+
+export function chain(name: string, ...lines: readonly Line[]): string {
+  const flatten = (line: Line): string[] => (typeof line === 'string' ? [line] : (line || []).flatMap(flatten));
+  return `chain ${name} {\n${flatten(lines).join('\n')}\n}\n`;
+}
+
+/** A rule about a set of things, or none if there are none: nft has no empty literal set. */
+export function forAny(items: readonly (string | number)[], rule: (set: string) => string): Line {
+  return items.length > 0 && rule(`{ ${[...new Set(items)].join(', ')} }`);
+}
+
+/** The same for addresses or networks, with a rule for each family. */
+export function forAddresses(addresses: readonly string[], rule: (ip: string, set: string) => string): Line {
+  return FAMILIES.map((family) => forAny(ofFamily(family, addresses), (set) => rule(IP[family], set)));
+}
+
+export function hasMark({ value, mask }: Mark): string {
+  return `meta mark & ${mask} == ${value}`;
+}
+
+export function quoted(name: string): string {
+  return `"${name}"`;
+}

@@ -1,0 +1,16 @@
+import type { Reporter } from '../common/report.ts';
+import type { Tunnel } from './tunnel.ts';
+
+/** What the rest of the daemon has to say about a tunnel's life, and wants to know of it. */
+export interface Duties {
+  /** True if it must be recovered and recreated without limit, whatever its settings say. */
+  isIndispensable(tunnel: Tunnel): boolean;
+  /** Both hosts have finished making it. A failure here is a warning: the tunnel stays. */
+  onUp(tunnel: Tunnel, isRemade: boolean, report: Reporter): Promise<void>;
+  /** A tunnel has begun, or finished, recovering. */
+  onHealthChange(): void;
+}
+
+export function triesOf(tunnel: Tunnel, setting: 'recover-tries' | 'recreate-tries', duties: Duties): number {
+  return duties.isIndispensable(tunnel) ? -1 : tunnel.settings[setting];
+}
