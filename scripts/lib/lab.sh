@@ -17,6 +17,16 @@ apt_install() {
   DEBIAN_FRONTEND=noninteractive apt-get install -qq --no-install-recommends "${missing[@]}" >/dev/null
 }
 
+# Installing these would start a service, or take over /etc/resolv.conf, on this machine.
+unpack() {
+  local package
+  for package; do
+    [[ ! -d $WIRESCALE_LAB_CACHE/$package ]] || continue
+    apt_update
+    (cd "$WIRESCALE_LAB_CACHE" && apt-get download -qq "$package" 2>/dev/null && dpkg-deb -x "$package"_*.deb "$package" && rm "$package"_*.deb)
+  done
+}
+
 apt_update() {
   apt-get update -qq || echo 'Some package lists are stale; going on with the rest.' >&2
 }
@@ -72,6 +82,7 @@ prepare_namespace_hosts() {
   mkdir -p "$WIRESCALE_LAB_CACHE"
   apt_install iproute2 nftables iptables conntrack wireguard-go wireguard-tools iputils-ping socat procps \
     dnsmasq-base bind9-dnsutils iperf3
+  unpack miniupnpd-nftables openresolv
   provide_node
   install_node_modules
   cached programs provide_go

@@ -117,3 +117,24 @@ export function singleAddress(address: string): Cidr {
 export function ofFamily<T extends string>(family: Family, addresses: readonly T[]): T[] {
   return addresses.filter((address) => familyOf(address) === family);
 }
+
+export const PRIVATE_RANGES: readonly Cidr[] = [
+  '10.0.0.0/8',
+  '172.16.0.0/12',
+  '192.168.0.0/16',
+  '100.64.0.0/10',
+  '169.254.0.0/16',
+  'fc00::/7',
+  'fe80::/10',
+];
+
+export function isPrivate(addressOrNetwork: string): boolean {
+  const network = parseCidr(addressOrNetwork);
+  return network !== undefined && PRIVATE_RANGES.some((range) => covers(range, network));
+}
+
+export function parseEndpoint(text: string): Endpoint | undefined {
+  const { host = '', port = 0 } = splitHostPort(text) ?? {};
+  const address = parseAddress(host);
+  return address ? { address, port } : undefined;
+}

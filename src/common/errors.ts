@@ -17,6 +17,7 @@ export const EXIT_STATUS = {
   'not-trusted': 1,
   'peer-does-not-forward': 1,
   'peer-failed': 1,
+  'peer-is-legacy': 1,
   'permission-denied': 1,
   'port-in-use': 1,
   'protocol-error': 1,

@@ -1,6 +1,7 @@
 import { decode } from 'ini';
 import { ignoring } from '../common/errors.ts';
 import { DAEMON_INI } from '../common/paths.ts';
+import type { PortRange } from '../routing/model.ts';
 import { decodeLines } from './decode.ts';
 import { describeUnknown, findName } from './names.ts';
 import type { Overrides } from './overrides.ts';
@@ -14,6 +15,12 @@ export interface DaemonSettings {
   /** Seconds that one hook may run. */
   readonly 'hook-timeout': number;
   readonly 'log-level': 'debug' | 'info' | 'warn' | 'error';
+  /** The UDP ports for tunnels that have no ListenPort; null for any. */
+  readonly ports: PortRange | null;
+  readonly 'hard-nat': boolean;
+  readonly 'port-mapping': boolean;
+  readonly takeover: boolean;
+  readonly legacy: boolean;
   /** The defaults for incoming requests. */
   readonly suffix: boolean;
   readonly 'iptables-accept': boolean;
@@ -25,6 +32,11 @@ export const DAEMON_DEFAULTS: DaemonSettings = {
   'tailscale-socket': '/var/run/tailscale/tailscaled.sock',
   'hook-timeout': 60,
   'log-level': 'info',
+  ports: null,
+  'hard-nat': true,
+  'port-mapping': true,
+  takeover: false,
+  legacy: false,
   suffix: false,
   'iptables-accept': false,
   'iptables-forward': false,
@@ -35,6 +47,11 @@ const PARSERS: { readonly [K in keyof DaemonSettings]: values.Parser<DaemonSetti
   'tailscale-socket': values.absolutePath,
   'hook-timeout': values.integer(1, 240),
   'log-level': values.oneOf('debug', 'info', 'warn', 'error'),
+  ports: values.portRange,
+  'hard-nat': values.boolean,
+  'port-mapping': values.boolean,
+  takeover: values.boolean,
+  legacy: values.boolean,
   suffix: values.boolean,
   'iptables-accept': values.boolean,
   'iptables-forward': values.boolean,

@@ -28,6 +28,7 @@ export interface PeerSettings {
   readonly 'recover-tries': number;
   readonly 'recreate-tries': number;
   readonly persist: boolean;
+  readonly legacy: boolean;
 }
 
 export type PeerKey = keyof PeerSettings;
@@ -57,6 +58,7 @@ export const PEER_DEFAULTS: PeerSettings = {
   'recover-tries': 3,
   'recreate-tries': 0,
   persist: false,
+  legacy: false,
 };
 
 export const SECRET_KEYS: readonly PeerKey[] = ['PrivateKey', 'PresharedKey'];
@@ -104,5 +106,6 @@ export function peerKeySpecs(tableNames: ReadonlyMap<string, number>): KeySpecs 
     'recover-tries': single('Wirescale', values.tries),
     'recreate-tries': single('Wirescale', values.tries),
     persist: single('Wirescale', values.boolean),
+    legacy: single('Wirescale', values.boolean),
   };
 }

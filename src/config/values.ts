@@ -49,6 +49,14 @@ export const tries: Parser<number> = (text) =>
 
 export const keepalive: Parser<number> = (text) => (/^off$/i.test(text) ? 0 : integer(0, 65535)(text));
 
+export const portRange: Parser<readonly [number, number]> = (text) => {
+  const [, from = '', to = from] = /^(\d+)(?: *[-–:] *(\d+))?$/.exec(text) ?? [];
+  const [first, last] = [Number(from), Number(to)];
+  return first >= 1 && first <= last && last <= 65535
+    ? [first, last]
+    : new Invalid('must be a range of ports, such as 51820-51830');
+};
+
 export const fwMark: Parser<number> = (text) => {
   if (/^off$/i.test(text)) return 0;
   return uint32(text) ?? new Invalid('must be "off" or a 32-bit number, decimal or with 0x');

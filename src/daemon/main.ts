@@ -5,7 +5,10 @@ import type { Operation } from '../common/report.ts';
 import { DAEMON_DEFAULTS, type DaemonSettings, loadDaemonSettings } from '../config/daemon-file.ts';
 import { lowPortsNeedRoot } from '../host/survey.ts';
 import { createServiceManager } from '../host/systemd.ts';
+import type { Purpose, Wire } from '../protocol/wire.ts';
+import { CONTROL_PORT, LEGACY_PORT } from '../routing/numbers.ts';
 import { followTailscaled } from '../tailnet/follow.ts';
+import type { Pair } from '../tailnet/identity.ts';
 import { execute } from './commands.ts';
 import type { Command, Request, Results } from './local-protocol.ts';
 import { type LocalServerOptions, serveLocally } from './local-server.ts';
@@ -33,12 +36,19 @@ export async function runDaemon(commandLine: Partial<DaemonSettings>): Promise<v
 
   const control = systemd.socketFd ? { fd: systemd.socketFd } : { path: CONTROL_SOCKET, setOwner: giveSocketToAdmins };
   const localServers = [await serve(parts, { path: STATUS_SOCKET }, true), await serve(parts, control, false)];
-  const peerServer = createPeerServer({
+  const calls = {
     tailnet,
-    onCall: (wire, pair, purpose) => keeper.onCall({ wire, pair }, purpose),
     log,
-  });
-  const listeners = { onUsable: peerServer.listenAs, onNews: keeper.revocation.review };
+    onCall: (wire: Wire, pair: Pair, purpose: Purpose) => keeper.onCall({ wire, pair }, purpose),
+  };
+  const peerServers = [
+    createPeerServer({ ...calls, port: CONTROL_PORT }),
+    ...(settings.legacy ? [createPeerServer({ ...calls, port: LEGACY_PORT, onOriginal: keeper.onOriginal })] : []),
+  ];
+  async function listenAs(self: { addresses: readonly string[] }): Promise<void> {
+    for (const server of peerServers) await server.listenAs(self);
+  }
+  const listeners = { onUsable: listenAs, onNews: keeper.revocation.review };
   await followTailscaled(api, listeners, log, tasks.signal);
   keeper.start();
   tasks.run(() => keepHostInOrder({ ...parts, onMoved: keeper.onMoved }));
@@ -46,7 +56,7 @@ export async function runDaemon(commandLine: Partial<DaemonSettings>): Promise<v
   log.info('Ready');
 
   log.info(`Stopping on ${await stopSignal}`);
-  await peerServer.listenAs({ addresses: [] });
+  await listenAs({ addresses: [] });
   await windDown(parts);
   for (const stop of localServers) stop();
   await rm(PID_FILE, { force: true });

@@ -2,7 +2,7 @@ import { once } from 'node:events';
 import { createServer, type IncomingMessage, type Server, STATUS_CODES } from 'node:http';
 import type { Socket } from 'node:net';
 import type { Duplex } from 'node:stream';
-import { WebSocketServer } from 'ws';
+import { type WebSocket, WebSocketServer } from 'ws';
 import { formatEndpoint, parseAddress } from '../common/address.ts';
 import { errnoOf, messageOf } from '../common/errors.ts';
 import type { Log } from '../common/report.ts';
@@ -29,11 +29,14 @@ export interface PeerServer {
 interface Dependencies {
   readonly tailnet: Pick<Tailnet, 'identify'>;
   readonly onCall: (wire: Wire, pair: Pair, purpose: Purpose) => void;
+  readonly port: number;
+  /** Set for the Python original's port, where callers need not be root or name a subprotocol. */
+  readonly onOriginal?: (socket: WebSocket, pair: Pair) => void;
   readonly log: Log;
 }
 
 /** Takes calls from other daemons, and passes on those that come from root on a node that the tailnet knows. */
-export function createPeerServer({ tailnet, onCall, log }: Dependencies): PeerServer {
+export function createPeerServer({ tailnet, port, onCall, onOriginal, log }: Dependencies): PeerServer {
   const servers = new Map<string, Server>();
   const connections = new Map<Duplex, { address: string; opening: NodeJS.Timeout }>();
   const sockets = new WebSocketServer({
@@ -44,10 +47,10 @@ export function createPeerServer({ tailnet, onCall, log }: Dependencies): PeerSe
   });
 
   function count(socket: Socket): void {
-    const { remoteAddress: address = '', remotePort = FIRST_UNPRIVILEGED_PORT } = socket;
+    const { remoteAddress: address = '' } = socket;
     socket.on('error', () => undefined);
     // Turned away before it takes a slot: any user there could open such connections.
-    if (remotePort >= FIRST_UNPRIVILEGED_PORT) {
+    if (!isFromRoot(socket) && !onOriginal) {
       refuse(socket, address, 403, 'it is not from root');
       return;
     }
@@ -71,13 +74,16 @@ export function createPeerServer({ tailnet, onCall, log }: Dependencies): PeerSe
     const address = parseAddress(request.socket.remoteAddress ?? '') ?? '';
     const offered = request.headers['sec-websocket-protocol']?.split(/\s*,\s*/) ?? [];
     const purpose = PURPOSES.find((name) => request.url === `/${name}`);
-    if (!offered.includes(SUBPROTOCOL) || !purpose)
+    const isOriginal = onOriginal !== undefined && offered.length === 0;
+    if (!isOriginal && (!offered.includes(SUBPROTOCOL) || !purpose))
       return refuse(stream, address, 426, 'it speaks another version of the protocol');
+    if (!isOriginal && !isFromRoot(request.socket)) return refuse(stream, address, 403, 'it is not from root');
     try {
       const pair = await tailnet.identify(address);
       sockets.handleUpgrade(request, stream, head, (socket) => {
         clearTimeout(connections.get(stream)?.opening);
-        onCall(wireOver(socket, purpose), pair, purpose);
+        if (isOriginal) onOriginal(socket, pair);
+        else if (purpose) onCall(wireOver(socket, purpose, port === CONTROL_PORT), pair, purpose);
       });
     } catch (error) {
       refuse(stream, address, 403, messageOf(error));
@@ -85,9 +91,9 @@ export function createPeerServer({ tailnet, onCall, log }: Dependencies): PeerSe
   }
 
   async function bind(server: Server, address: string, complaint?: string): Promise<void> {
-    const endpoint = formatEndpoint({ address, port: CONTROL_PORT });
+    const endpoint = formatEndpoint({ address, port });
     try {
-      await once(server.listen({ host: address, port: CONTROL_PORT }), 'listening');
+      await once(server.listen({ host: address, port }), 'listening');
       log.info(`Listening for peers on ${endpoint}`);
     } catch (error) {
       // tailscaled reports an address a moment before it is on the interface.
@@ -116,4 +122,8 @@ export function createPeerServer({ tailnet, onCall, log }: Dependencies): PeerSe
       }
     },
   };
+}
+
+function isFromRoot({ remotePort = FIRST_UNPRIVILEGED_PORT }: Socket): boolean {
+  return remotePort < FIRST_UNPRIVILEGED_PORT;
 }

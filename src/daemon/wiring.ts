@@ -21,12 +21,16 @@ import { loanSchema, openSysctls } from '../host/sysctls.ts';
 import { openUnits, type Units } from '../host/units.ts';
 import { createWireGuard } from '../host/wireguard/backends.ts';
 import { createDialer } from '../protocol/dial.ts';
+import { runsOriginal } from '../protocol/legacy/session.ts';
 import { type Landscape, NOTHING, type WantedState } from '../routing/model.ts';
 import { planHost } from '../routing/plan.ts';
 import { createLocalApi, type LocalApi } from '../tailnet/local-api.ts';
 import { createPins } from '../tailnet/pins.ts';
 import { createTailnet, type Tailnet } from '../tailnet/tailnet.ts';
+import { createMappings, NO_MAPPINGS } from '../traversal/mapping/mappings.ts';
 import { createNetwork } from '../traversal/network.ts';
+import { createTakeovers } from '../traversal/takeover.ts';
+import { returnBorrowedPorts } from '../tunnel/borrowed-ports.ts';
 import { createDevices, type Devices } from '../tunnel/devices.ts';
 import { createDrafts } from '../tunnel/drafts.ts';
 import { effectiveConfigs } from '../tunnel/effective-config.ts';
@@ -99,7 +103,17 @@ export async function assemble(settings: DaemonSettings, log: Log): Promise<Part
   }
 
   const pins = createPins(PINS_DIR);
-  const network = createNetwork({ survey, tailnet, ports: registry.punchPorts, reconcile });
+  const mappings = settings['port-mapping'] ? createMappings(survey, tasks) : NO_MAPPINGS;
+  const network = createNetwork({
+    survey,
+    tailnet,
+    mappings,
+    ports: registry.punchPorts,
+    reconcile,
+    portRange: settings.ports,
+    punchesHardNat: settings['hard-nat'],
+  });
+  returnBorrowedPorts({ registry, mappings, api, tasks });
   const runHook = createHookRunner(settings['hook-timeout']);
   const withDraft = createDrafts({ survey, wireguard, registry });
   const keeper: Keeper = createKeeper({
@@ -118,7 +132,10 @@ export async function assemble(settings: DaemonSettings, log: Log): Promise<Part
       if (asksToBeExit(wish.settingsFor(0))) rejectTailscaleExit(await api.prefs());
       return withDraft(wish, use);
     },
-    dial: createDialer(api),
+    dial: createDialer(api, settings),
+    takeovers: createTakeovers(api, survey, settings.takeover || settings.legacy),
+    speaksLegacy: settings.legacy,
+    runsOriginal,
     incomingDefaults: incomingDefaults(settings),
     duties: {
       isIndispensable: exits.guards,

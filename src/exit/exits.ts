@@ -1,11 +1,11 @@
-import { isUnicast, singleAddress } from '../common/address.ts';
+import { isPrivate } from '../common/address.ts';
 import { coalesce, createLocks } from '../common/async.ts';
 import { WirescaleError } from '../common/errors.ts';
 import type { Reporter } from '../common/report.ts';
 import type { Store } from '../common/store.ts';
 import type { Tasks } from '../common/tasks.ts';
 import type { Reconcile } from '../host/reconciler.ts';
-import { type ExitRouting, isPrivate } from '../routing/exit-plan.ts';
+import type { ExitRouting } from '../routing/exit-plan.ts';
 import type { LocalApi } from '../tailnet/local-api.ts';
 import { isReturning, type Recipe, type Recipes } from '../tunnel/recipes.ts';
 import type { Registry } from '../tunnel/registry.ts';
@@ -112,7 +112,7 @@ export async function openExits({
     const objection = (force ? undefined : peerShortcoming(tunnel)) ?? unfitness(tunnel, options, isWorking(tunnel));
     if (objection) throw objection;
     await engage(tunnel, options);
-    const lanResolver = role?.dnsServers.length ? undefined : role?.formerResolvers.find(isOnLan);
+    const lanResolver = role?.dnsServers.length ? undefined : role?.formerResolvers.find(isPrivate);
     if (lanResolver) {
       const consequence = options.allowsLan ? 'your queries do not use the exit' : '--no-lan cuts it off';
       report.warn(
@@ -164,10 +164,6 @@ export async function openExits({
 
 function keep(store: Store<Role>, role: Role | undefined): Promise<void> {
   return role ? store.save(RECORD, role) : store.remove(RECORD);
-}
-
-function isOnLan(address: string): boolean {
-  return !isUnicast(address) || isPrivate(singleAddress(address));
 }
 
 function unfitness(tunnel: Tunnel, { blocksAtBoot }: ExitOptions, isWorking: boolean): WirescaleError | undefined {

@@ -1,11 +1,11 @@
 import { readFile } from 'node:fs/promises';
-import { addressOf, isUnicast, lengthOf } from '../common/address.ts';
+import { addressOf, type Cidr, familyOf, isUnicast, lengthOf, networkOf } from '../common/address.ts';
 import type { Route } from '../routing/model.ts';
 import { LINK_GROUP, ROUTE_PROTOCOL, TABLE } from '../routing/numbers.ts';
 import { type LinkCounters, readLinkCounters } from './counters.ts';
 import { listAddresses } from './netlink/addresses.ts';
 import { findLink, type Link, listLinks } from './netlink/links.ts';
-import { listNotableRoutes, listRoutes, routeTaken, type UdpFlow } from './netlink/routes.ts';
+import { type KernelRoute, listNotableRoutes, listRoutes, routeTaken, type UdpFlow } from './netlink/routes.ts';
 import type { Netlink } from './netlink/socket.ts';
 
 /** Questions about the host. Nothing here changes it. */
@@ -15,6 +15,8 @@ export interface Survey {
   foreignRoutes(): Promise<Route[]>;
   localAddresses(): Promise<LocalAddress[]>;
   pathMtu(flow: UdpFlow): Promise<number>;
+  /** The IPv4 default gateway. */
+  gateway(): Promise<string | undefined>;
   counters(links: ReadonlySet<string>): Map<string, LinkCounters>;
   /** Text that changes when the host's place in the network does: its addresses and default routes. */
   whereabouts(): Promise<string>;
@@ -24,21 +26,36 @@ export interface LocalAddress {
   readonly address: string;
   /** Its link is up and is no VPN, so a peer might reach it directly. */
   readonly exposed: boolean;
+  /** Set if its link serves containers, whose subnets are the same on many hosts. */
+  readonly containerNetwork?: Cidr;
 }
 
 export const TUNNEL_KINDS = ['wireguard', 'tun', 'xfrm', 'vti', 'vti6', 'ovpn', 'ovpn-dco'];
+const CONTAINER_LINKS =
+  /^(docker|br-[0-9a-f]{12}$|podman|cni|flannel|cali|vxlan\.calico|tunl|cilium|kube-|weave|nodelocaldns)/;
 const ETHERNET_MTU = 1500;
 
 export function createSurvey(route: Netlink): Survey {
   const linksByIndex = async (): Promise<Map<number, Link>> =>
     new Map((await listLinks(route)).map((link) => [link.index, link]));
 
+  async function defaultRoutes(): Promise<KernelRoute[]> {
+    return (await listNotableRoutes(route)).filter(
+      ({ table, destination }) => table === TABLE.main && lengthOf(destination) === 0,
+    );
+  }
+
   async function localAddresses(): Promise<LocalAddress[]> {
     const [links, addresses] = await Promise.all([linksByIndex(), listAddresses(route)]);
     return addresses.map(({ address, linkIndex }) => {
       const link = links.get(linkIndex);
       const exposed = link?.up === true && link.group !== LINK_GROUP && !TUNNEL_KINDS.includes(link.kind);
-      return { address: addressOf(address), exposed };
+      const isForContainers = CONTAINER_LINKS.test(link?.name ?? '');
+      return {
+        address: addressOf(address),
+        exposed: exposed && !isForContainers,
+        containerNetwork: isForContainers ? networkOf(address) : undefined,
+      };
     });
   }
 
@@ -53,12 +70,10 @@ export function createSurvey(route: Netlink): Survey {
     },
     localAddresses,
     counters: readLinkCounters,
+    gateway: async () => (await defaultRoutes()).find(({ gateway }) => gateway && familyOf(gateway) === 4)?.gateway,
     async whereabouts() {
-      const [addresses, routes] = await Promise.all([localAddresses(), listNotableRoutes(route)]);
-      return JSON.stringify([
-        addresses.filter(({ address, exposed }) => exposed && isUnicast(address)),
-        routes.filter(({ table, destination }) => table === TABLE.main && lengthOf(destination) === 0),
-      ]);
+      const [addresses, routes] = await Promise.all([localAddresses(), defaultRoutes()]);
+      return JSON.stringify([addresses.filter(({ address, exposed }) => exposed && isUnicast(address)), routes]);
     },
     async pathMtu(flow) {
       const { linkIndex, mtu } = await routeTaken(route, flow);

@@ -11,6 +11,7 @@ import type { Wire } from './wire.ts';
 /** One conversation with a peer, in checked messages. */
 export interface Channel {
   readonly pair: Pair;
+  readonly isPrivileged: boolean;
   /** Aborts, with the reason, once the conversation cannot go on. */
   readonly signal: AbortSignal;
   send(message: Message): void;
@@ -69,12 +70,7 @@ function openChannel(wire: Wire, pair: Pair): Channel {
     end(reason);
   }
 
-  function violation(what: string): WirescaleError {
-    return new WirescaleError('protocol-error', `${pair.peer.name} broke the protocol: ${what}.`, {
-      hint: 'Compare "wirescale --version" on both hosts, and update the older one.',
-      shareable: true,
-    });
-  }
+  const violation = (what: string): WirescaleError => violationBy(pair, what);
 
   function receive(text: string): void {
     if (signal.aborted) return;
@@ -106,6 +102,7 @@ function openChannel(wire: Wire, pair: Pair): Channel {
   wire.listen(receive, close);
   return {
     pair,
+    isPrivileged: wire.isPrivileged,
     signal,
     send,
     expect: (...types) => expectWithin(STEP_TIMEOUT_MS, ...types),
@@ -116,13 +113,20 @@ function openChannel(wire: Wire, pair: Pair): Channel {
   };
 }
 
-function lost({ peer }: Pair): WirescaleError {
+export function violationBy({ peer }: Pair, what: string): WirescaleError {
+  return new WirescaleError('protocol-error', `${peer.name} broke the protocol: ${what}.`, {
+    hint: 'Compare "wirescale --version" on both hosts, and update the older one.',
+    shareable: true,
+  });
+}
+
+export function lost({ peer }: Pair): WirescaleError {
   return new WirescaleError('peer-lost', `Lost the connection to ${peer.name}.`, {
     hint: `Check "systemctl status wirescaled" on ${peer.name} and "tailscale ping ${peer.name}", then try again.`,
   });
 }
 
-function timedOut({ self, peer }: Pair, ms: number): WirescaleError {
+export function timedOut({ self, peer }: Pair, ms: number): WirescaleError {
   return new WirescaleError('peer-lost', `${self.name} gave up on ${peer.name} after ${formatDuration(ms)}.`, {
     hint: 'See "journalctl -u wirescaled" on both hosts, then try again.',
     shareable: true,

@@ -1,11 +1,11 @@
 import { randomInt } from 'node:crypto';
 import { connect } from 'node:net';
 import { WebSocket } from 'ws';
-import { familyOf, formatEndpoint } from '../common/address.ts';
-import { abortable, within } from '../common/async.ts';
+import { type Endpoint, familyOf, formatEndpoint } from '../common/address.ts';
+import { abortable, childOf, sleep, within } from '../common/async.ts';
 import { errnoOf, messageOf, WirescaleError } from '../common/errors.ts';
 import { printable } from '../common/text.ts';
-import { CONTROL_PORT } from '../routing/numbers.ts';
+import { CONTROL_PORT, LEGACY_PORT } from '../routing/numbers.ts';
 import type { Pair } from '../tailnet/identity.ts';
 import type { LocalApi } from '../tailnet/local-api.ts';
 import { MAX_FRAME_BYTES, SUBPROTOCOL } from './limits.ts';
@@ -23,14 +23,18 @@ const OFFLINE_TIMEOUT_MS = 3500;
 const SOURCE_PORTS = { min: 665, max: 1023 } as const;
 const PORT_TRIES = 50;
 
-export function createDialer(api: Pick<LocalApi, 'ping'>): Dial {
-  return async (pair, purpose, signal) => {
+/** The privileged port is the only one that a peer's ordinary users cannot listen on, so it gets a head start. */
+const LEGACY_PORT_AFTER_MS = 1000;
+
+/** With `legacy`, a peer whose ACLs still open only the Python original's port is called there. */
+export function createDialer(api: Pick<LocalApi, 'ping'>, { legacy }: { legacy: boolean }): Dial {
+  async function dialPort(pair: Pair, purpose: Purpose, port: number, signal: AbortSignal): Promise<Wire> {
     const timeoutMs = pair.peer.online ? DIAL_TIMEOUT_MS : OFFLINE_TIMEOUT_MS;
     const { from, to } = chooseAddresses(pair);
     for (let tries = 1; ; tries++) {
-      const socket = call(from, to, purpose);
+      const socket = call(from, { address: to, port }, purpose);
       const opened = new Promise<Wire>((resolve, reject) => {
-        socket.once('open', () => resolve(wireOver(socket, purpose))).on('error', reject);
+        socket.once('open', () => resolve(wireOver(socket, purpose, port === CONTROL_PORT))).on('error', reject);
       });
       try {
         const wire = await abortable(within(timeoutMs, opened), signal);
@@ -39,11 +43,26 @@ export function createDialer(api: Pick<LocalApi, 'ping'>): Dial {
         throw (await abortable(api.ping(to, 1000), signal)) ? blocked(pair) : unreachable(pair);
       } catch (error) {
         socket.terminate();
-        const isPortTaken = ['EADDRINUSE', 'EADDRNOTAVAIL'].includes(errnoOf(error) ?? '');
-        if (!isPortTaken || tries === PORT_TRIES) throw explain(error, pair);
+        if (!isPortTaken(error) || tries === PORT_TRIES) throw explain(error, pair);
       }
     }
+  }
+
+  return async (pair, purpose, signal) => {
+    if (!legacy) return dialPort(pair, purpose, CONTROL_PORT, signal);
+    const race = childOf(signal);
+    const usual = dialPort(pair, purpose, CONTROL_PORT, race.signal);
+    const fallback = sleep(LEGACY_PORT_AFTER_MS, race.signal).then(() =>
+      dialPort(pair, purpose, LEGACY_PORT, race.signal),
+    );
+    return Promise.any([usual, fallback])
+      .catch(() => usual)
+      .finally(() => race.abort());
   };
+}
+
+export function isPortTaken(error: unknown): boolean {
+  return ['EADDRINUSE', 'EADDRNOTAVAIL'].includes(errnoOf(error) ?? '');
 }
 
 function chooseAddresses(pair: Pair): { from: string; to: string } {
@@ -54,12 +73,12 @@ function chooseAddresses(pair: Pair): { from: string; to: string } {
   throw unreachable(pair);
 }
 
-function call(localAddress: string, host: string, purpose: Purpose): WebSocket {
+function call(localAddress: string, to: Endpoint, purpose: Purpose): WebSocket {
   const localPort = randomInt(SOURCE_PORTS.min, SOURCE_PORTS.max + 1);
-  return new WebSocket(`ws://${formatEndpoint({ address: host, port: CONTROL_PORT })}/${purpose}`, SUBPROTOCOL, {
+  return new WebSocket(`ws://${formatEndpoint(to)}/${purpose}`, SUBPROTOCOL, {
     maxPayload: MAX_FRAME_BYTES,
     perMessageDeflate: false,
-    createConnection: () => connect({ host, port: CONTROL_PORT, localAddress, localPort }),
+    createConnection: () => connect({ host: to.address, port: to.port, localAddress, localPort }),
   });
 }
 

@@ -1,10 +1,17 @@
+import { WirescaleError } from '../common/errors.ts';
 import type { Key } from '../common/keys.ts';
 import type { Reporter } from '../common/report.ts';
-import { type Network, punch } from '../traversal/punch.ts';
+import type { Tasks } from '../common/tasks.ts';
+import type { Peer } from '../tailnet/identity.ts';
+import type { Network } from '../traversal/network.ts';
+import { type Path, punch } from '../traversal/punch.ts';
+import type { Takeovers } from '../traversal/takeover.ts';
+import { mtuFor } from '../tunnel/devices.ts';
 import type { Draft } from '../tunnel/drafts.ts';
 import type { Lifecycle } from '../tunnel/lifecycle.ts';
 import { newTunnel, type Tunnel } from '../tunnel/tunnel.ts';
 import type { Channel } from './channel.ts';
+import { takeOverInstead } from './last-resort.ts';
 import { CONVERSATION_TIMEOUT_MS } from './limits.ts';
 import type { Terms } from './messages.ts';
 import { presharedKeyFor } from './terms.ts';
@@ -21,57 +28,113 @@ export interface Agreement {
 export interface Builders {
   readonly network: Network;
   readonly lifecycle: Lifecycle;
+  readonly takeovers: Takeovers;
+  readonly tasks: Pick<Tasks, 'signal'>;
 }
 
-/** Takes both hosts, in step, from an agreement to a working tunnel, or leaves this one as it was. */
+/** Takes both hosts from an agreement to a working tunnel, or leaves this one as it was. */
 export async function establish(
-  { network, lifecycle }: Builders,
+  builders: Builders,
   channel: Channel,
-  { tunnelId, secret, role, draft, theirs }: Agreement,
+  agreement: Agreement,
   report: Reporter,
 ): Promise<Tunnel> {
-  const { signal, pair } = channel;
-  const leads = role === 'asker';
+  const { tunnelId: id, secret, role, draft, theirs } = agreement;
+  const { peer } = channel.pair;
   const { ListenPort: fixedPort, Endpoint: fixedEndpoint } = draft.settings;
+  const tunnelOn = (path: Path): Tunnel =>
+    newTunnel({ id, role, peer, draft, theirs, path, presharedKey: presharedKeyFor(draft.settings, secret) });
 
-  const path = await punch(network, { channel, secret, leads, fixedPort, fixedEndpoint, report });
-  const tunnel = newTunnel({
-    id: tunnelId,
-    role,
-    peer: pair.peer,
-    draft,
-    theirs,
-    path,
-    presharedKey: presharedKeyFor(draft.settings, secret),
+  const path = await punch(builders.network, {
+    channel,
+    secret,
+    leads: role === 'asker',
+    fixedPort,
+    fixedEndpoint,
+    report,
+  }).catch((error: unknown) => {
+    if (error instanceof WirescaleError && error.code === 'no-direct-path' && !channel.signal.aborted) return error;
+    throw error;
   });
+  if (path instanceof WirescaleError) {
+    return takeOverInstead(builders.takeovers, channel, path, report, (taken) =>
+      buildAlone(builders, tunnelOn(taken), taken, { peer, report, signal: channel.signal }),
+    );
+  }
+  const tunnel = tunnelOn(path);
   try {
-    await lifecycle.link(tunnel, path, report, signal);
-    // WireGuard sends one handshake per 5 s. To have none go early or cross, one side starts it,
-    // once the other listens, and there are no routes yet that could tempt traffic into starting another.
-    channel.send({ type: 'listening' });
-    await channel.expectWithin(CONVERSATION_TIMEOUT_MS, 'listening');
-    await lifecycle.shakeHands(tunnel, leads, report, signal);
-
-    await lifecycle.route(tunnel);
-    // A PostUp hook may count on reaching the other end.
-    channel.send({ type: 'routed' });
-    await channel.expect('routed');
-    await lifecycle.postUp(tunnel, report, signal);
-
-    // The answerer finishes first and holds its end ready to undo, so the asker's success speaks for both.
-    if (leads) await channel.expectWithin(CONVERSATION_TIMEOUT_MS, 'done');
-    await lifecycle.complete(tunnel, pair.peer);
-    if (leads) signal.throwIfAborted();
-    channel.send({ type: leads ? 'commit' : 'done' });
-    if (leads) return tunnel;
-    await channel.expectWithin(CONVERSATION_TIMEOUT_MS, 'commit');
-    await lifecycle.confirm(tunnel);
+    await buildInStep(builders, channel, tunnel, path, report);
     return tunnel;
   } catch (error) {
     channel.fail(error);
-    await path.release();
-    await lifecycle.remove(tunnel, report);
-    await network.tidy();
+    await undo(builders, tunnel, path, report);
     throw error;
   }
+}
+
+async function buildInStep(
+  { lifecycle }: Builders,
+  channel: Channel,
+  tunnel: Tunnel,
+  path: Path,
+  report: Reporter,
+): Promise<void> {
+  const { signal, pair } = channel;
+  const leads = tunnel.role === 'asker';
+  await lifecycle.link(tunnel, path, report, signal);
+  // WireGuard sends one handshake per 5 s. To have none go early or cross, one side starts it,
+  // once the other listens, and there are no routes yet that could tempt traffic into starting another.
+  await bothListen(lifecycle, channel, tunnel);
+  await lifecycle.shakeHands(tunnel, leads, report, signal);
+
+  await lifecycle.route(tunnel);
+  // A PostUp hook may count on reaching the other end.
+  channel.send({ type: 'routed' });
+  await channel.expect('routed');
+  await lifecycle.postUp(tunnel, report, signal);
+
+  // The answerer finishes first and holds its end ready to undo, so the asker's success speaks for both.
+  if (leads) await channel.expectWithin(CONVERSATION_TIMEOUT_MS, 'done');
+  await lifecycle.complete(tunnel, pair.peer);
+  if (leads) signal.throwIfAborted();
+  channel.send({ type: leads ? 'commit' : 'done' });
+  if (leads) return;
+  await channel.expectWithin(CONVERSATION_TIMEOUT_MS, 'commit');
+  await lifecycle.confirm(tunnel);
+}
+
+export async function bothListen(lifecycle: Lifecycle, channel: Channel, tunnel: Tunnel): Promise<void> {
+  channel.send({ type: 'listening', mtu: mtuFor(tunnel) });
+  await lifecycle.agreeOnMtu(tunnel, (await channel.expectWithin(CONVERSATION_TIMEOUT_MS, 'listening')).mtu);
+}
+
+/**
+ * A takeover cuts the hosts off from each other, and the user too if the command came over the tailnet.
+ * So from the cut on, each host goes on by itself, whoever hangs up. If one fails, the other finds out by its silence.
+ */
+export async function buildAlone(
+  builders: Builders,
+  tunnel: Tunnel,
+  path: Path,
+  { peer, report, signal }: { peer: Peer; report: Reporter; signal: AbortSignal },
+): Promise<Tunnel> {
+  const { lifecycle, tasks } = builders;
+  try {
+    await lifecycle.link(tunnel, path, report, signal);
+    await lifecycle.shakeHands(tunnel, tunnel.role === 'asker' || tunnel.legacy !== null, report, tasks.signal);
+    await lifecycle.route(tunnel);
+    await lifecycle.postUp(tunnel, report, tasks.signal);
+    await lifecycle.complete(tunnel, peer);
+    await lifecycle.confirm(tunnel);
+    return tunnel;
+  } catch (error) {
+    await undo(builders, tunnel, path, report);
+    throw error;
+  }
+}
+
+async function undo({ lifecycle, network }: Builders, tunnel: Tunnel, path: Path, report: Reporter): Promise<void> {
+  await path.release();
+  await lifecycle.remove(tunnel, report);
+  await network.tidy();
 }

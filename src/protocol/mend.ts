@@ -7,7 +7,7 @@ import type { Devices } from '../tunnel/devices.ts';
 import { HANDSHAKE_TIMEOUT_MS, noHandshake } from '../tunnel/lifecycle.ts';
 import type { Tunnel } from '../tunnel/tunnel.ts';
 import type { Channel } from './channel.ts';
-import type { Builders } from './establish.ts';
+import { type Builders, bothListen } from './establish.ts';
 
 const BEAT_EVERY_MS = 40;
 /** A long wait is for a handshake, which more packets would not hasten. */
@@ -57,16 +57,25 @@ export async function moveToNewPath(
   { secret, leads, report }: { secret: Key; leads: boolean; report: Reporter },
 ): Promise<void> {
   const { network, lifecycle, devices } = menders;
-  const { ListenPort: fixedPort, Endpoint: fixedEndpoint } = tunnel.settings;
+  const { isFixed, port, kind } = tunnel.path;
+  const fixedPort = isFixed ? port : null;
   try {
     // WireGuard lends a fixed port to the punch.
     if (fixedPort) await devices.listenOn(tunnel, 0);
-    await lifecycle.move(tunnel, await punch(network, { channel, secret, leads, fixedPort, fixedEndpoint, report }));
+    const path = await punch(network, {
+      channel,
+      secret,
+      leads,
+      fixedPort,
+      fixedEndpoint: tunnel.settings.Endpoint,
+      report,
+    });
+    // A port that was taken over is still owed to tailscaled.
+    await lifecycle.move(tunnel, kind === 'takeover' ? { ...path, kind } : path);
   } catch (error) {
     if (fixedPort) await devices.listenOn(tunnel, fixedPort).catch(() => undefined);
     throw error;
   }
-  channel.send({ type: 'listening' });
-  await channel.expect('listening');
+  await bothListen(lifecycle, channel, tunnel);
   if (!(await worksBothWays(menders, channel, tunnel, HANDSHAKE_TIMEOUT_MS))) throw noHandshake(tunnel);
 }

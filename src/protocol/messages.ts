@@ -6,6 +6,7 @@ import {
   integerSchema,
   interfaceSchema,
   keySchema,
+  portSchema,
   requestIdSchema,
   tunnelIdSchema,
 } from '../common/schemas.ts';
@@ -52,14 +53,23 @@ export const messageSchema = z.discriminatedUnion('type', [
 
   z.object({
     type: z.literal('candidates'),
+    port: portSchema,
     nat: natKind,
+    mayOpenMany: z.boolean(),
+    mayProbeMany: z.boolean(),
     candidates: listOf(z.extend(endpointSchema, { kind: pathKind }), MAX_CANDIDATES),
   }),
   z.object({ type: z.literal('primed') }),
   z.object({ type: z.literal('select'), sequence: integerSchema(0, 65535), kind: pathKind }),
   z.object({ type: z.literal('retry') }),
 
-  z.object({ type: z.literal('listening') }),
+  /** After a failed punch: whether it may take tailscaled's port, and whether Tailscale has a direct path. */
+  z.object({ type: z.literal('last-resort'), isAllowed: z.boolean(), isDirect: z.boolean() }),
+  z.object({ type: z.literal('my-turn') }),
+  z.object({ type: z.literal('go') }),
+
+  /** With the largest MTU that its end of the tunnel can have. */
+  z.object({ type: z.literal('listening'), mtu: integerSchema(68, 65535) }),
   z.object({ type: z.literal('routed') }),
   z.object({ type: z.literal('done') }),
   z.object({ type: z.literal('commit') }),

@@ -2,6 +2,8 @@ import type { WebSocket } from 'ws';
 
 /** An ordered stream of text frames to a peer. */
 export interface Wire {
+  /** It runs to or from the privileged port, so both ends are root's. */
+  readonly isPrivileged: boolean;
   send(text: string): void;
   /** Sends what is queued, then hangs up. */
   close(): void;
@@ -16,7 +18,7 @@ const LINGER_MS = 2000;
 export const PURPOSES = ['talk', 'line', 'callback'] as const;
 export type Purpose = (typeof PURPOSES)[number];
 
-export function wireOver(socket: WebSocket, purpose: Purpose): Wire {
+export function wireOver(socket: WebSocket, purpose: Purpose, isPrivileged: boolean): Wire {
   // A standing line stays silent, so that Tailscale can let its own path go idle.
   if (purpose !== 'line') pingUntilClosed(socket);
   // A close event follows every error.
@@ -25,6 +27,7 @@ export function wireOver(socket: WebSocket, purpose: Purpose): Wire {
   socket.pause();
 
   return {
+    isPrivileged,
     send: (text) => socket.send(text, () => undefined),
     close() {
       socket.close();

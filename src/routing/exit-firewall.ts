@@ -1,7 +1,7 @@
 // The nftables chains of an exit node: the kill switch, DNS, and connections that come in from outside.
-import { FAMILIES, ofFamily } from '../common/address.ts';
+import { FAMILIES, type Family, ofFamily } from '../common/address.ts';
 import { type ExitRouting, localRoutes, MULTICAST, PORT } from './exit-plan.ts';
-import { formatRange, type Landscape, type PortRange } from './model.ts';
+import { bit, formatRange, type Landscape, type PortRange } from './model.ts';
 import { chain, forAddresses, forAny, hasMark, IP, type Line, quoted } from './nft.ts';
 import { INBOUND_BIT, LINK_GROUP, TAILSCALE_MARK } from './numbers.ts';
 
@@ -26,6 +26,7 @@ export function exitChains(exit: ExitRouting, landscape: Landscape, ports: reado
   return [
     ...killSwitch(exit, landscape, networks, ports),
     ...inboundConnections(exit, landscape, networks),
+    ...FAMILIES.flatMap((family) => (exit.device ? udpReplies(exit.device, family) : [])),
     ...(exit.isWorking ? dnsRedirection(exit, networks) : []),
   ];
 }
@@ -88,15 +89,13 @@ function asksFor(name: string): string {
   return matches.join(' ');
 }
 
-/** This host's own replies are routed by their source address. These chains see to the two kinds that are not. */
+/** This host's own replies are routed by their source address. Those that it forwards need a mark. */
 function inboundConnections(
   { addresses }: ExitRouting,
   { foreignMarks }: Landscape,
   { lan, inner }: Networks,
 ): string[] {
   const markInbound = `meta mark set meta mark | ${INBOUND_BIT}`;
-  const perFamily = (line: (ip: string, family: number) => string): string[] =>
-    FAMILIES.map((family) => line(IP[family], family));
   return [
     // Connections to containers, in both directions: the reverse-path check needs the mark too.
     chain(
@@ -109,27 +108,26 @@ function inboundConnections(
       forAddresses([...lan, ...inner], (ip, set) => `${ip} saddr ${set} return`),
       markInbound,
     ),
+  ];
+}
 
-    // A UDP server that is bound to no address would answer from the tunnel's. It gets the address that was asked.
-    ...perFamily(
-      (ip, family) =>
-        `map asked_at${family} { typeof ${ip} saddr . udp sport . udp dport : ${ip} daddr; flags dynamic, timeout; timeout 2m; size 65535; }\n`,
-    ),
+/** A UDP server that is bound to no address would answer from the tunnel's. It gets the address that was asked. */
+function udpReplies(device: string, family: Family): string[] {
+  const [ip, map] = [IP[family], `asked_at${family}`];
+  // nft cannot yet fit an IPv6 address in both the key and the value.
+  const key = (side: string, ports: string): string => (family === 4 ? `ip ${side} . ${ports}` : ports);
+  const [request, reply] = [key('saddr', 'udp sport . udp dport'), key('daddr', 'udp dport . udp sport')];
+  return [
+    `map ${map} { typeof ${request} : ${ip} daddr; flags dynamic, timeout; timeout 2m; size 65535; }\n`,
     chain(
-      'exit_input',
+      `note_udp_requests${family}`,
       'type filter hook input priority filter + 100',
-      perFamily(
-        (ip, family) =>
-          `meta mark & ${INBOUND_BIT} != 0 ct direction original update @asked_at${family} { ${ip} saddr . udp sport . udp dport : ${ip} daddr }`,
-      ),
+      `${hasMark(bit(INBOUND_BIT))} ct direction original update @${map} { ${request} : ${ip} daddr }`,
     ),
     chain(
-      'exit_udp_replies',
+      `address_udp_replies${family}`,
       'type route hook output priority raw',
-      perFamily(
-        (ip, family) =>
-          `oifgroup ${LINK_GROUP} ${ip} saddr set ${ip} daddr . udp dport . udp sport map @asked_at${family}`,
-      ),
+      `oifname ${quoted(device)} ${ip} saddr set ${reply} map @${map}`,
     ),
   ];
 }

@@ -1,13 +1,14 @@
 // The routes and rules of an exit node. docs/exit-nodes.md tells the same story for users.
 import {
   type Cidr,
-  covers,
   EVERYWHERE,
   FAMILIES,
   type Family,
   familyOf,
+  isPrivate,
   lengthOf,
   ofFamily,
+  PRIVATE_RANGES,
   singleAddress,
 } from '../common/address.ts';
 import { bit, type Landscape, type MainRoute, type Route, type Rule } from './model.ts';
@@ -40,20 +41,9 @@ export const PORT = {
   dhcp6Server: 547,
 } as const;
 
-const PRIVATE: readonly Cidr[] = [
-  '10.0.0.0/8',
-  '172.16.0.0/12',
-  '192.168.0.0/16',
-  '100.64.0.0/10',
-  '169.254.0.0/16',
-  'fc00::/7',
-  'fe80::/10',
-];
 export const MULTICAST: readonly Cidr[] = ['224.0.0.0/4', '255.255.255.255/32', 'ff00::/8'];
 /** An attached public network is a LAN too, unless it is so wide that it can only be meant to pull traffic out. */
 const WIDEST_LAN: Readonly<Record<Family, number>> = { 4: 16, 6: 48 };
-
-export const isPrivate = (network: Cidr): boolean => PRIVATE.some((range) => covers(range, network));
 
 /** The routes that stay direct. A route to the internet that a DHCP server slips in is not one of them. */
 export function localRoutes({ mainRoutes }: Landscape): MainRoute[] {
@@ -76,7 +66,7 @@ export function exitRules(exit: ExitRouting, landscape: Landscape): Rule[] {
   const publicLans = localRoutes(landscape)
     .map(({ destination }) => destination)
     .filter((network) => !isPrivate(network));
-  return FAMILIES.flatMap((family) => rulesFor(family, exit, ofFamily(family, [...PRIVATE, ...publicLans])));
+  return FAMILIES.flatMap((family) => rulesFor(family, exit, ofFamily(family, [...PRIVATE_RANGES, ...publicLans])));
 }
 
 function rulesFor(family: Family, { isWorking, addresses, dnsServers }: ExitRouting, lans: readonly Cidr[]): Rule[] {

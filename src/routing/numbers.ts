@@ -6,6 +6,8 @@ export const ROUTE_PROTOCOL = 119;
 
 export const NFT_TABLE = 'wirescale';
 export const CONTROL_PORT = 642;
+/** The Python original's. */
+export const LEGACY_PORT = 41642;
 
 /** On the encrypted packets of a tunnel that has no FwMark of its own. */
 export const OUTER_MARK = 0xa08d037c;

@@ -1,5 +1,6 @@
 import { type IncomingMessage, request } from 'node:http';
 import type * as z from 'zod/mini';
+import { type Endpoint, parseEndpoint } from '../common/address.ts';
 import { errnoOf, messageOf, WirescaleError } from '../common/errors.ts';
 import { parseJson } from '../common/schemas.ts';
 import {
@@ -27,6 +28,10 @@ export interface LocalApi {
   prefs(): Promise<Prefs>;
   /** Whether the node's tailscaled answers. This kind of ping ignores ACLs. */
   ping(address: string, timeoutMs: number): Promise<boolean>;
+  /** Where the node's tailscaled answered from, if that was direct: not through DERP or a peer relay. */
+  directEndpoint(address: string, timeoutMs: number): Promise<Endpoint | undefined>;
+  /** Makes tailscaled reopen its UDP socket, on its configured port if that is free. */
+  rebind(): Promise<void>;
   /** Calls back whenever something may have changed. Settles when tailscaled goes away. */
   watch(onNews: () => void, signal: AbortSignal): Promise<void>;
 }
@@ -76,6 +81,15 @@ export function createLocalApi(socketPath: string): LocalApi {
         (reply) => reply !== undefined && !reply.Err,
         () => false,
       ),
+    directEndpoint: (address, timeoutMs) =>
+      call(pingReply, 'POST', `ping?type=disco&ip=${encodeURIComponent(address)}`, timeoutMs).then(
+        (reply) => parseEndpoint(reply?.Endpoint ?? ''),
+        () => undefined,
+      ),
+    async rebind() {
+      for (const action of ['rebind', 'restun'])
+        (await open('POST', `debug?action=${action}`, AbortSignal.timeout(TIMEOUT_MS))).resume();
+    },
     async watch(onNews, signal) {
       // What the messages hold differs between versions, so they are only a cue to ask again.
       for await (const _ of await open('GET', `watch-ipn-bus?mask=${WATCH_MASK}`, signal)) onNews();

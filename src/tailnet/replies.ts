@@ -1,6 +1,6 @@
 // What we use of tailscaled's replies. Go writes an empty list or map as null.
 import * as z from 'zod/mini';
-import { parseAddress } from '../common/address.ts';
+import { type Endpoint, parseAddress, parseEndpoint } from '../common/address.ts';
 
 export interface TailnetNode {
   /** Stable across renames and new keys. */
@@ -10,6 +10,8 @@ export interface TailnetNode {
   /** What it calls itself: good for a suggestion, never for trust. */
   readonly hostName: string;
   readonly addresses: readonly string[];
+  /** Where its tailscaled may be reached from outside the tailnet. Only whois, and status for our own node, say. */
+  readonly endpoints: readonly Endpoint[];
   readonly online: boolean;
   readonly expired: boolean;
   /** Unix time in milliseconds. */
@@ -35,6 +37,7 @@ const statusNode = z.object({
   DNSName: optionalText,
   HostName: optionalText,
   TailscaleIPs: optionalList,
+  Addrs: optionalList,
   InNetworkMap: optionalFlag,
   Relay: optionalText,
   ...nodeState,
@@ -63,8 +66,18 @@ export const statusReply = z.pipe(
 );
 
 export const whoisReply = z.pipe(
-  z.object({ Node: z.object({ StableID: z.string(), Name: optionalText, Addresses: optionalList, ...nodeState }) }),
-  z.transform(({ Node }) => toNode({ ...Node, ID: Node.StableID, DNSName: Node.Name, TailscaleIPs: Node.Addresses })),
+  z.object({
+    Node: z.object({
+      StableID: z.string(),
+      Name: optionalText,
+      Addresses: optionalList,
+      Endpoints: optionalList,
+      ...nodeState,
+    }),
+  }),
+  z.transform(({ Node }) =>
+    toNode({ ...Node, ID: Node.StableID, DNSName: Node.Name, TailscaleIPs: Node.Addresses, Addrs: Node.Endpoints }),
+  ),
 );
 
 export const prefsReply = z.object({
@@ -75,7 +88,7 @@ export const prefsReply = z.object({
 });
 export type Prefs = z.infer<typeof prefsReply>;
 
-export const pingReply = z.object({ Err: optionalText });
+export const pingReply = z.object({ Err: optionalText, Endpoint: optionalText });
 
 const derpNode = z.object({
   HostName: optionalText,
@@ -103,6 +116,7 @@ function toNode(node: z.infer<typeof statusNode>): TailnetNode {
     fullName: canonicalName(node.DNSName ?? ''),
     hostName: node.HostName ?? '',
     addresses: (node.TailscaleIPs ?? []).flatMap((address) => parseAddress(address.replace(/\/\d+$/, '')) ?? []),
+    endpoints: (node.Addrs ?? []).flatMap((endpoint) => parseEndpoint(endpoint) ?? []),
     online: node.Online === true,
     expired: node.Expired === true,
     // Go's "no time" is the year 1.

@@ -1,3 +1,4 @@
+import { isPrivate } from '../common/address.ts';
 import { coalesce } from '../common/async.ts';
 import { toWirescaleError, WirescaleError } from '../common/errors.ts';
 import { hasExpired, named, type Pair, type Peer, resolvePeer, usableSelf } from './identity.ts';
@@ -24,6 +25,8 @@ export interface Tailnet {
   /** For each node, whether the tailnet still vouches for it. Empty while tailscaled cannot tell. */
   judge(nodes: readonly NodeRef[]): Promise<Map<string, Standing>>;
   stunServers(): Promise<StunServer[]>;
+  /** The public addresses at which Tailscale has reached the peer, or would try to. */
+  addressesOutside(peer: Peer): Promise<string[]>;
 }
 
 export function createTailnet(api: LocalApi): Tailnet {
@@ -75,6 +78,11 @@ export function createTailnet(api: LocalApi): Tailnet {
         if (toWirescaleError(error).code !== 'tailscale-unavailable') throw error;
         return new Map();
       }
+    },
+    async addressesOutside({ addresses: [address = ''] }) {
+      const [direct, node] = await Promise.all([api.directEndpoint(address, 500), api.whois(address)]);
+      const endpoints = [...(direct ? [direct] : []), ...(node?.endpoints ?? [])];
+      return [...new Set(endpoints.map((endpoint) => endpoint.address))].filter((each) => !isPrivate(each)).slice(0, 3);
     },
     async stunServers() {
       const [map, { homeRegion }] = await Promise.all([api.derpMap(), api.status({ peers: false })]);

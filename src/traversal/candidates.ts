@@ -1,47 +1,85 @@
-import { type Endpoint, familyOf, formatEndpoint, isTailnetAddress, isUnicast } from '../common/address.ts';
+import {
+  contains,
+  type Endpoint,
+  familyOf,
+  formatEndpoint,
+  isPrivate,
+  isTailnetAddress,
+  isUnicast,
+} from '../common/address.ts';
 import type { LocalAddress } from '../host/survey.ts';
 
 export const MAX_CANDIDATES = 16;
 
-/** How an address was found, best first. */
-export const PATH_KINDS = ['fixed', 'lan', 'punch'] as const;
+/** How a path was found, best first. */
+export const PATH_KINDS = ['lan', 'ipv6', 'fixed', 'mapped', 'punch', 'takeover'] as const;
 export type PathKind = (typeof PATH_KINDS)[number];
 
 export interface Candidate extends Endpoint {
   readonly kind: PathKind;
+  /** It is the Endpoint of our own peer file, which beats whatever the peer offers. */
+  readonly isConfigured?: boolean;
 }
 
-/** An easy NAT gives a socket one public port for all destinations; a hard one, a new port for each. */
-export const NAT_KINDS = ['none', 'easy', 'hard', 'unknown'] as const;
+/**
+ * An easy NAT gives a socket one public port for all destinations; a hard one, a new port for each.
+ * `unsure`: it changed the port, and only one server answered. `unknown`: none did.
+ */
+export const NAT_KINDS = ['none', 'easy', 'hard', 'unsure', 'unknown'] as const;
 export type NatKind = (typeof NAT_KINDS)[number];
 
-export function classifyNat(reflections: readonly Endpoint[], local: readonly LocalAddress[]): NatKind {
+/** What a host has learnt of its socket. */
+export interface Sightings {
+  readonly port: number;
+  /** Root chose the port, so the router may well forward it. */
+  readonly isFixed: boolean;
+  readonly local: readonly LocalAddress[];
+  readonly reflections: readonly Endpoint[];
+  readonly mapped?: Endpoint;
+}
+
+export function classifyNat({ port, local, reflections }: Sightings): NatKind {
   const [first] = reflections;
   if (!first) return 'unknown';
   if (new Set(reflections.map(formatEndpoint)).size > 1) return 'hard';
-  return local.some(({ address }) => address === first.address) ? 'none' : 'easy';
+  if (local.some(({ address }) => address === first.address)) return 'none';
+  return reflections.length > 1 || first.port === port ? 'easy' : 'unsure';
 }
 
 /** Where the peer might reach our socket. Public addresses go first, so that many bridges cannot crowd them out. */
-export function ownCandidates(
-  port: number,
-  reflections: readonly Endpoint[],
-  local: readonly LocalAddress[],
-): Candidate[] {
+export function ownCandidates({ port, isFixed, local, reflections, mapped }: Sightings): Candidate[] {
+  const direct = local.filter(({ exposed }) => exposed).map(({ address }) => address);
+  const onLink = (address: string): PathKind =>
+    isPrivate(address) ? 'lan' : familyOf(address) === 6 ? 'ipv6' : 'punch';
   return sensible([
+    ...(isFixed ? reflections.map(({ address }): Candidate => ({ address, port, kind: 'fixed' })) : []),
+    ...(mapped ? [{ ...mapped, kind: 'mapped' } as const] : []),
     ...reflections.map((endpoint): Candidate => ({ ...endpoint, kind: 'punch' })),
-    ...local.filter(({ exposed }) => exposed).map(({ address }): Candidate => ({ address, port, kind: 'lan' })),
+    ...direct
+      .sort((a, b) => Number(isPrivate(a)) - Number(isPrivate(b)))
+      .map((address) => ({ address, port, kind: onLink(address) })),
   ]);
 }
 
 /** Those of a peer's candidates that we are willing to send packets to. */
 export function probeTargets(candidates: readonly Candidate[], local: readonly LocalAddress[]): Candidate[] {
-  const ours = new Set(local.map(({ address }) => address));
-  return sensible(candidates.filter(({ address }) => !ours.has(address)));
+  const isHere = (target: string): boolean =>
+    local.some(
+      ({ address, containerNetwork }) => address === target || (containerNetwork && contains(containerNetwork, target)),
+    );
+  return sensible(candidates.filter(({ address }) => !isHere(address)));
+}
+
+/** The one address whose ports a hard NAT's peer may try. */
+export function publicAddressOf(candidates: readonly Candidate[]): Endpoint | undefined {
+  return candidates.find(
+    ({ kind, address, isConfigured }) =>
+      ['punch', 'fixed'].includes(kind) && !isConfigured && familyOf(address) === 4 && !isPrivate(address),
+  );
 }
 
 export function isProbeable(address: string): boolean {
-  return familyOf(address) === 4 && isUnicast(address) && !isTailnetAddress(address);
+  return isUnicast(address) && !isTailnetAddress(address);
 }
 
 function sensible(candidates: readonly Candidate[]): Candidate[] {

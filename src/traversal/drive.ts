@@ -1,5 +1,7 @@
 import { now } from '../common/async.ts';
-import type { Prober, Proof } from './prober.ts';
+import type { Gauge } from './gauge.ts';
+import type { ProbeCodec } from './probe.ts';
+import type { Outgoing, Prober, Proof } from './prober.ts';
 import type { UdpSocket } from './udp.ts';
 
 export interface Probing {
@@ -8,8 +10,8 @@ export interface Probing {
   stop(): void;
 }
 
-/** Gives the prober its socket and its clock. */
-export function drive(prober: Prober, socket: UdpSocket): Probing {
+/** Gives the prober its sockets and its clock, and the gauge its probes. */
+export function drive(prober: Prober, gauge: Gauge, codec: ProbeCodec, sockets: readonly UdpSocket[]): Probing {
   let nextStep: NodeJS.Timeout | undefined;
   let giveUp: NodeJS.Timeout | undefined;
   let settle: (proof: Proof | undefined) => void;
@@ -17,19 +19,29 @@ export function drive(prober: Prober, socket: UdpSocket): Probing {
     settle = resolve;
   });
 
+  function send(datagrams: readonly Outgoing[]): void {
+    for (const datagram of datagrams) void sockets[datagram.via]?.send([datagram]);
+  }
+
   function step(): void {
     const time = now();
     clearTimeout(nextStep);
-    void socket.send(prober.due(time));
+    send(prober.due(time));
     if (prober.choice(time)) settle(prober.choice(time));
     const wait = prober.nextEvent(time) - time;
     if (Number.isFinite(wait)) nextStep = setTimeout(step, Math.ceil(wait));
   }
 
-  socket.listen((packet, from) => {
-    void socket.send(prober.receive(packet, from, now()));
-    step();
-  });
+  for (const [via, socket] of sockets.entries()) {
+    socket.listen((packet, from) => {
+      const probe = codec.decode(packet);
+      if (probe?.kind === 'largest' || probe?.kind === 'smaller') gauge.note(probe);
+      else if (probe) {
+        send(prober.receive(probe, from, via, now()));
+        step();
+      }
+    });
+  }
   return {
     start() {
       prober.start(now());
@@ -40,7 +52,7 @@ export function drive(prober: Prober, socket: UdpSocket): Probing {
       return choice;
     },
     stop() {
-      socket.listen(() => undefined);
+      for (const socket of sockets) socket.listen(() => undefined);
       clearTimeout(nextStep);
       clearTimeout(giveUp);
     },

@@ -1,20 +1,21 @@
 import { authenticate, deriveKey, type Key, sameBytes } from '../common/keys.ts';
 
 export interface Probe {
-  readonly kind: 'ping' | 'pong';
-  /** Chosen by the sender of a ping, and repeated in its pong. */
+  /** The last two measure the path's MTU: the largest that its sender can send, and smaller ones. */
+  readonly kind: (typeof KINDS)[number];
+  /** Chosen by the sender of a ping, and repeated in its pong. In a measuring probe, the size of its IP packet. */
   readonly sequence: number;
 }
 
 export interface ProbeCodec {
-  encode(probe: Probe): Buffer;
+  encode(probe: Probe, paddedTo?: number): Buffer;
   /** Undefined unless the peer made it, for this round. */
   decode(packet: Buffer): Probe | undefined;
 }
 
 /** Neither STUN nor WireGuard begins like this. */
 const MAGIC = 'wsp';
-const KINDS = ['ping', 'pong'] as const;
+const KINDS = ['ping', 'pong', 'largest', 'smaller'] as const;
 const BODY_BYTES = 6;
 const TAG_BYTES = 16;
 
@@ -24,18 +25,18 @@ export function createProbeCodec(secret: Key, round: number, leads: boolean): Pr
   const [sendKey, receiveKey] = [keyOf(leads), keyOf(!leads)];
   const tag = (key: Key, body: Buffer): Buffer => authenticate(key, body).subarray(0, TAG_BYTES);
   return {
-    encode({ kind, sequence }) {
-      const body = Buffer.alloc(BODY_BYTES);
+    encode({ kind, sequence }, paddedTo = BODY_BYTES + TAG_BYTES) {
+      const body = Buffer.alloc(paddedTo - TAG_BYTES);
       body.write(MAGIC);
       body.writeUInt8(KINDS.indexOf(kind), 3);
       body.writeUInt16BE(sequence, 4);
       return Buffer.concat([body, tag(sendKey, body)]);
     },
     decode(packet) {
-      if (packet.length !== BODY_BYTES + TAG_BYTES) return undefined;
-      const body = packet.subarray(0, BODY_BYTES);
+      if (packet.length < BODY_BYTES + TAG_BYTES || packet.toString('latin1', 0, 3) !== MAGIC) return undefined;
+      const body = packet.subarray(0, -TAG_BYTES);
       const kind = KINDS[body.readUInt8(3)];
-      const isGenuine = sameBytes(packet.subarray(BODY_BYTES), tag(receiveKey, body));
+      const isGenuine = sameBytes(packet.subarray(-TAG_BYTES), tag(receiveKey, body));
       return isGenuine && kind ? { kind, sequence: body.readUInt16BE(4) } : undefined;
     },
   };

@@ -1,65 +1,91 @@
-import { type Endpoint, sameEndpoint } from '../common/address.ts';
+import { type Endpoint, familyOf, sameEndpoint } from '../common/address.ts';
 import { type Candidate, isProbeable, MAX_CANDIDATES, PATH_KINDS } from './candidates.ts';
-import type { ProbeCodec } from './probe.ts';
+import type { Probe, ProbeCodec } from './probe.ts';
 import type { Datagram } from './udp.ts';
 
-/** When each target is pinged, counted from the start. This also bounds what a peer can make us send. */
+/** When each target is pinged, counted from when it became one. This also bounds what a peer can make us send. */
 export const PING_AT_MS = [0, 25, 75, 150, 300, 500, 750, 1000] as const;
+
+/** Random ports are tried 500 a second, once the ordinary targets have had their chance. */
+export const SWEEP = { afterMs: 75, everyMs: 20, batch: 10 } as const;
 
 /** How long the first answer waits for one from a better kind of path. */
 const BETTER_PATH_MS = 30;
 const MAX_LEARNT = 4;
 const MAX_PONGS = (MAX_CANDIDATES + MAX_LEARNT) * PING_AT_MS.length;
+const NEVER = Number.POSITIVE_INFINITY;
+
+/** A place on the peer's side, and the index of the socket of ours that talks to it. */
+export interface Target extends Candidate {
+  readonly via: number;
+}
 
 /** A path that has carried a ping and its pong. */
 export interface Proof {
-  readonly target: Candidate;
+  readonly target: Target;
   readonly sequence: number;
 }
+
+export type Outgoing = Datagram & { readonly via: number };
 
 /** One round of probing. It has no socket and no clock: it is told what arrived and when, and says what to send. */
 export class Prober {
   private readonly codec: ProbeCodec;
-  private readonly targets: Candidate[];
+  private readonly targets: Target[];
   private readonly maxTargets: number;
-  private readonly volleys: number[] = [];
+  /** The random ports that are yet to be tried. */
+  private readonly sweep: Endpoint[];
+  private sweepAt = NEVER;
+  private pings: { readonly at: number; readonly target: Target }[] = [];
   /** The target of each ping, by sequence number. */
-  private readonly sent: Candidate[] = [];
-  private readonly sources = new Map<number, Endpoint>();
+  private readonly sent: Target[] = [];
+  private readonly sources = new Map<number, Target>();
   private best: Proof | undefined;
-  private decideAt = Number.POSITIVE_INFINITY;
+  private decideAt = NEVER;
 
-  constructor(codec: ProbeCodec, targets: readonly Candidate[]) {
+  constructor(codec: ProbeCodec, targets: readonly Candidate[], sweep: readonly Endpoint[] = []) {
     this.codec = codec;
-    this.targets = [...targets];
+    this.targets = targets.map((target) => ({ ...target, via: 0 }));
     this.maxTargets = targets.length + MAX_LEARNT;
+    this.sweep = [...sweep];
+  }
+
+  get unswept(): number {
+    return this.sweep.length;
   }
 
   start(now: number): void {
-    this.volleys.push(...PING_AT_MS.map((delay) => now + delay));
+    this.pings = [];
+    for (const target of this.targets) this.schedule(target, now);
+    if (this.sweep.length > 0 && this.sources.size === 0) this.sweepAt = now + SWEEP.afterMs;
   }
 
   /** When `due` or `choice` will next have something new to say. */
   nextEvent(now: number): number {
-    return Math.min(
-      this.volleys[0] ?? Number.POSITIVE_INFINITY,
-      this.decideAt > now ? this.decideAt : Number.POSITIVE_INFINITY,
-    );
+    return Math.min(...this.pings.map(({ at }) => at), this.sweepAt, this.decideAt > now ? this.decideAt : NEVER);
   }
 
-  due(now: number): Datagram[] {
-    const late = this.volleys.filter((time) => time <= now).length;
-    this.volleys.splice(0, late);
-    return late ? this.targets.map((target) => this.ping(target)) : [];
+  due(now: number): Outgoing[] {
+    const targets = new Set(this.pings.filter(({ at }) => at <= now).map(({ target }) => target));
+    this.pings = this.pings.filter(({ at }) => at > now);
+    if (now >= this.sweepAt) {
+      for (const endpoint of this.sweep.splice(0, SWEEP.batch)) targets.add({ ...endpoint, kind: 'punch', via: 0 });
+      this.sweepAt = this.sweep.length > 0 ? now + SWEEP.everyMs : NEVER;
+    }
+    return [...targets].map((target) => {
+      const sequence = this.sent.push(target) - 1;
+      return { to: target, via: target.via, data: this.codec.encode({ kind: 'ping', sequence }) };
+    });
   }
 
-  receive(packet: Buffer, from: Endpoint, now: number): Datagram[] {
-    const probe = this.codec.decode(packet);
-    if (!probe) return [];
-    if (probe.kind === 'ping') return this.answer(probe.sequence, from);
-    const target = this.sent[probe.sequence];
+  receive({ kind, sequence }: Probe, from: Endpoint, via: number, now: number): Outgoing[] {
+    // The peer has got through, so there is a path to work with.
+    this.sweepAt = NEVER;
+    if (kind === 'ping')
+      return this.answer(sequence, { ...from, via, kind: familyOf(from.address) === 6 ? 'ipv6' : 'punch' }, now);
+    const target = kind === 'pong' ? this.sent[sequence] : undefined;
     if (target && (!this.best || rank(target) < rank(this.best.target))) {
-      this.best = { target, sequence: probe.sequence };
+      this.best = { target, sequence };
       const mayImprove = this.targets.some((other) => rank(other) < rank(target));
       this.decideAt = Math.min(this.decideAt, now + (mayImprove ? BETTER_PATH_MS : 0));
     }
@@ -71,29 +97,28 @@ export class Prober {
   }
 
   /** Where the peer's ping of that number came from. */
-  sourceOf(sequence: number): Endpoint | undefined {
+  sourceOf(sequence: number): Target | undefined {
     return this.sources.get(sequence);
   }
 
-  private answer(sequence: number, from: Endpoint): Datagram[] {
+  private answer(sequence: number, source: Target, now: number): Outgoing[] {
     // Each ping is answered once, so a copy sent from elsewhere can neither redirect nor amplify.
-    if (this.sources.has(sequence) || this.sources.size >= MAX_PONGS || !isProbeable(from.address)) return [];
-    this.sources.set(sequence, from);
-    const pong = { to: from, data: this.codec.encode({ kind: 'pong', sequence }) };
-    if (this.targets.some((target) => sameEndpoint(target, from)) || this.targets.length >= this.maxTargets)
-      return [pong];
-    // The peer's NAT shows us another port than it showed the STUN servers.
-    const learnt: Candidate = { ...from, kind: 'punch' };
-    this.targets.push(learnt);
-    return [pong, this.ping(learnt)];
+    if (this.sources.has(sequence) || this.sources.size >= MAX_PONGS || !isProbeable(source.address)) return [];
+    this.sources.set(sequence, source);
+    const isKnown = this.targets.some((target) => sameEndpoint(target, source) && target.via === source.via);
+    if (!isKnown && this.targets.length < this.maxTargets) {
+      // The peer's NAT shows us another port than it showed the STUN servers, or its sweep has hit one of our sockets.
+      this.targets.push(source);
+      this.schedule(source, now);
+    }
+    return [{ to: source, via: source.via, data: this.codec.encode({ kind: 'pong', sequence }) }];
   }
 
-  private ping(target: Candidate): Datagram {
-    const sequence = this.sent.push(target) - 1;
-    return { to: target, data: this.codec.encode({ kind: 'ping', sequence }) };
+  private schedule(target: Target, now: number): void {
+    this.pings.push(...PING_AT_MS.map((delay) => ({ at: now + delay, target })));
   }
 }
 
-function rank({ kind }: Candidate): number {
-  return PATH_KINDS.indexOf(kind);
+function rank({ kind, isConfigured }: Candidate): number {
+  return isConfigured ? -1 : PATH_KINDS.indexOf(kind);
 }

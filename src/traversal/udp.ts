@@ -1,6 +1,6 @@
-import { createSocket } from 'node:dgram';
+import { createSocket, type Socket } from 'node:dgram';
 import { once } from 'node:events';
-import type { Endpoint } from '../common/address.ts';
+import { type Endpoint, FAMILIES, type Family, familyOf, parseAddress } from '../common/address.ts';
 import { errnoOf, WirescaleError } from '../common/errors.ts';
 
 export interface Datagram {
@@ -20,37 +20,58 @@ export interface UdpSocket {
 
 const USUAL_TTL = 64;
 
-/** Port 0 is any free one. */
-export async function openUdpSocket(port: number): Promise<UdpSocket> {
-  const socket = createSocket('udp4');
+/** Port 0 is any free one. It has a socket for each family, because Node can set an IPv4 TTL only on an IPv4 socket. */
+export async function openUdpSocket(wanted: number, families: readonly Family[] = FAMILIES): Promise<UdpSocket> {
+  const ipv4 = await bind(4, wanted);
+  const { port } = ipv4.address();
+  const ipv6 = families.includes(6)
+    ? await bind(6, port).catch((error: unknown) => {
+        // A host may have no IPv6 at all.
+        if (!(error instanceof WirescaleError)) return undefined;
+        ipv4.close();
+        throw error;
+      })
+    : undefined;
+  const sockets = ipv6 ? [ipv4, ipv6] : [ipv4];
+  let closed: Promise<unknown> | undefined;
+
+  function sendOne({ data, to }: Datagram): Promise<unknown> {
+    const socket = familyOf(to.address) === 4 ? ipv4 : ipv6;
+    return new Promise((sent) => (socket ? socket.send(data, to.port, to.address, sent) : sent(undefined)));
+  }
+
+  return {
+    port,
+    async send(datagrams, ttl) {
+      if (closed) return;
+      if (ttl) ipv4.setTTL(ttl);
+      await Promise.all(datagrams.map(sendOne));
+      if (ttl && !closed) ipv4.setTTL(USUAL_TTL);
+    },
+    listen(listener) {
+      for (const socket of sockets) {
+        socket.removeAllListeners('message').on('message', (data, from) => {
+          const address = parseAddress(from.address);
+          if (address && from.port !== 0) listener(data, { address, port: from.port });
+        });
+      }
+    },
+    async close() {
+      closed ??= Promise.all(sockets.map((socket) => new Promise<void>((resolve) => socket.close(resolve))));
+      await closed;
+    },
+  };
+}
+
+async function bind(family: Family, port: number): Promise<Socket> {
+  const socket = createSocket({ type: `udp${family}`, ipv6Only: family === 6 });
   try {
     await once(socket.bind(port), 'listening');
   } catch (error) {
     socket.close();
     throw errnoOf(error) === 'EADDRINUSE' ? portInUse(port, error) : error;
   }
-  socket.on('error', () => undefined);
-  let closed: Promise<void> | undefined;
-
-  return {
-    port: socket.address().port,
-    async send(datagrams, ttl) {
-      if (closed) return;
-      if (ttl) socket.setTTL(ttl);
-      await Promise.all(
-        datagrams.map(({ data, to }) => new Promise((sent) => socket.send(data, to.port, to.address, sent))),
-      );
-      if (ttl && !closed) socket.setTTL(USUAL_TTL);
-    },
-    listen(listener) {
-      socket.removeAllListeners('message');
-      socket.on('message', (data, { address, port }) => port !== 0 && listener(data, { address, port }));
-    },
-    close() {
-      closed ??= new Promise((resolve) => socket.close(resolve));
-      return closed;
-    },
-  };
+  return socket.on('error', () => undefined);
 }
 
 export function portInUse(port: number, cause: unknown): WirescaleError {

@@ -3,10 +3,12 @@ import { WirescaleError } from '../common/errors.ts';
 import type { Key } from '../common/keys.ts';
 import type { Operation, Reporter } from '../common/report.ts';
 import { type Channel, converse } from '../protocol/channel.ts';
+import { recoverWithOriginal } from '../protocol/legacy/recover.ts';
 import { type Menders, moveToNewPath, worksBothWays } from '../protocol/mend.ts';
 import type { MessageOf } from '../protocol/messages.ts';
 import { proveAsCallee, proveAsCaller } from '../protocol/possession.ts';
-import type { Connection } from '../protocol/reach.ts';
+import { type Connection, findPeer } from '../protocol/reach.ts';
+import type { Tailnet } from '../tailnet/tailnet.ts';
 import { notHere } from './endings.ts';
 import { takenDown } from './lifecycle.ts';
 import type { Recipes } from './recipes.ts';
@@ -30,6 +32,8 @@ export interface Findings {
 /** The conversation in which two daemons check a tunnel, and repair it if need be. One at a time for each tunnel. */
 export interface Consultations {
   ask(tunnel: Tunnel, connection: Connection, force: boolean, operation: Operation): Promise<Finding>;
+  /** The Python original has no checks: this always restarts both hosts' tailscaled. */
+  askOriginal(tunnel: Tunnel, operation: Operation): Promise<Finding>;
   answer(channel: Channel, message: MessageOf<'recover'>, report: Reporter): Promise<void>;
   /** Resolves when those so far have ended. */
   settled(tunnel: Tunnel): Promise<void>;
@@ -38,6 +42,7 @@ export interface Consultations {
 interface Dependencies extends Menders {
   readonly registry: Registry;
   readonly recipes: Recipes;
+  readonly tailnet: Pick<Tailnet, 'find'>;
   readonly upgrades: Pick<Upgrades, 'settled'>;
 }
 
@@ -89,6 +94,13 @@ export function createConsultations(dependencies: Dependencies, findings: Findin
         const prove = (): Promise<Key | undefined> => proveAsCaller(channel, tunnel, { request: id, force });
         return takeTurn(tunnel, { channel, leads: true, force, report }, prove);
       }),
+
+    async askOriginal(tunnel, operation) {
+      const pair = await findPeer(dependencies.tailnet, tunnel.peer);
+      await turns.hold(tunnel.id, () => recoverWithOriginal(dependencies, pair, tunnel, operation));
+      findings.onWorking(tunnel);
+      return 'moved';
+    },
 
     async answer(channel, { tunnel: id, nonce, force }, report) {
       const { self, peer } = channel.pair;

@@ -1,5 +1,6 @@
 import { EVERYWHERE, familyOf } from '../common/address.ts';
 import { errnoOf, hostFailure, WirescaleError } from '../common/errors.ts';
+import { randomPrivateKey } from '../common/keys.ts';
 import { IPV6_MIN_MTU } from '../config/peer-file.ts';
 import type { LinkCounters } from '../host/counters.ts';
 import type { Survey } from '../host/survey.ts';
@@ -13,6 +14,7 @@ import { outerMarkOf, type Tunnel } from './tunnel.ts';
 
 /** Room for an outer IPv6 header, UDP and WireGuard's own, whichever family the path has now. */
 const OVERHEAD_BYTES = 80;
+const IPV4_MIN_MTU = 576;
 const MAX_MTU = 65535 - OVERHEAD_BYTES;
 
 /** A tunnel's WireGuard device, whichever backend it has. */
@@ -21,6 +23,9 @@ export interface Devices {
   setKeys(tunnel: Tunnel): Promise<void>;
   /** Brings the link up, takes the path's port from its socket and aims at its endpoint. Sessions carry on. */
   moveTo(tunnel: Tunnel, path: Path): Promise<void>;
+  agreeOnMtu(tunnel: Tunnel, theirs: number): Promise<void>;
+  /** Makes the next packet start a handshake. */
+  forgetSession(tunnel: Tunnel): Promise<void>;
   /** Port 0 is any free one. */
   listenOn(tunnel: Tunnel, port: number): Promise<void>;
   admitTraffic(tunnel: Tunnel): Promise<void>;
@@ -52,15 +57,6 @@ export function createDevices(wireguard: WireGuard, survey: Survey): Devices {
     return using(tunnel, 'read', (backend) => backend.read(tunnel.interface));
   }
 
-  async function mtuFor(tunnel: Tunnel): Promise<number> {
-    const { settings, path } = tunnel;
-    if (settings.MTU) return settings.MTU;
-    const outer = await survey.pathMtu({ to: path.endpoint.address, sourcePort: path.port, mark: outerMarkOf(tunnel) });
-    // Below its minimum the kernel switches IPv6 off on the link; fragments are the lesser evil.
-    const carriesIpv6 = [...settings.Address, ...settings.AllowedIPs].some((cidr) => familyOf(cidr) === 6);
-    return Math.min(Math.max(outer - OVERHEAD_BYTES, carriesIpv6 ? IPV6_MIN_MTU : 0), MAX_MTU);
-  }
-
   return {
     create: (tunnel) => using(tunnel, 'create', (backend) => backend.create(tunnel.interface)),
     setKeys: (tunnel) =>
@@ -74,12 +70,22 @@ export function createDevices(wireguard: WireGuard, survey: Survey): Devices {
       }),
     moveTo: (tunnel, path) =>
       using(tunnel, 'configure', async (backend) => {
-        await backend.start(tunnel.interface, await mtuFor(tunnel));
-        await path.release();
+        await backend.start(tunnel.interface, mtuFor(tunnel));
         const peer = { publicKey: tunnel.keys.peerPublic, endpoint: path.endpoint };
-        await backend.change(tunnel.interface, { listenPort: path.port, peer }).catch((error: unknown) => {
-          throw errnoOf(error) === 'EADDRINUSE' ? portInUse(path.port, error) : error;
-        });
+        await path.handOver(() =>
+          backend.change(tunnel.interface, { listenPort: path.port, peer }).catch((error: unknown) => {
+            throw errnoOf(error) === 'EADDRINUSE' ? portInUse(path.port, error) : error;
+          }),
+        );
+      }),
+    async agreeOnMtu(tunnel, theirs) {
+      const mtu = mtuFor(tunnel, theirs);
+      if (mtu !== mtuFor(tunnel)) await using(tunnel, 'configure', (backend) => backend.start(tunnel.interface, mtu));
+    },
+    forgetSession: (tunnel) =>
+      using(tunnel, 'configure', async (backend) => {
+        for (const privateKey of [randomPrivateKey(), tunnel.keys.private])
+          await backend.change(tunnel.interface, { privateKey });
       }),
     admitTraffic: (tunnel) =>
       changePeer(tunnel, { addAllowedIps: tunnel.settings.AllowedIPs, keepalive: tunnel.settings.PersistentKeepalive }),
@@ -123,6 +129,15 @@ export function createDevices(wireguard: WireGuard, survey: Survey): Devices {
         throw hostFailure(`remove the interface ${tunnel.interface}`, error);
       }),
   };
+}
+
+/** A configured MTU stands. Otherwise it is the most that the path, and the peer, can take. */
+export function mtuFor({ settings, path }: Tunnel, theirs = MAX_MTU): number {
+  // Below its minimum the kernel switches IPv6 off on the link; fragments are the lesser evil.
+  const carriesIpv6 = [...settings.Address, ...settings.AllowedIPs].some((cidr) => familyOf(cidr) === 6);
+  return (
+    settings.MTU ?? Math.max(Math.min(path.mtu - OVERHEAD_BYTES, theirs), carriesIpv6 ? IPV6_MIN_MTU : IPV4_MIN_MTU)
+  );
 }
 
 /** A kernel link counts every WireGuard message, and a heartbeat is one with nothing but its overhead. */

@@ -66,10 +66,14 @@ export function createDowns({ registry, recipes, endings, upgrades, reach }: Dep
       const cause: Cause = suspend
         ? { fate: 'suspended', reason: 'this host shut down' }
         : { fate: 'final', reason: BY_HAND };
-      const tellPeer = (): Promise<void> =>
-        tell(target, !suspend, operation).catch((error: unknown) =>
-          report.warn(`${toWirescaleError(error).message} Its end goes when it next hears from this host.`),
-        );
+      const tellPeer = async (): Promise<void> =>
+        target.legacy
+          ? report.warn(
+              `The Python original cannot be told. Run "wirescale down ${target.remoteInterface}" on ${target.peer.name} too.`,
+            )
+          : tell(target, !suspend, operation).catch((error: unknown) =>
+              report.warn(`${toWirescaleError(error).message} Its end goes when it next hears from this host.`),
+            );
       const tunnel = await settle(target, cause, report);
       if (!tunnel) return tellPeer();
       // The peer's PreDown hooks, like ours, get to run while the tunnel still works.

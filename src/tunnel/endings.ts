@@ -33,7 +33,7 @@ export function createEndings(recipes: Recipes, lifecycle: Lifecycle, duties: Du
       at: Date.now(),
       reason,
       final: fate === 'final' || fate === 'agreed',
-      told: fate === 'agreed',
+      told: fate === 'agreed' || tunnel.legacy !== null,
       tries: fate === 'lost' && 'settings' in tunnel ? triesOf(tunnel, 'recreate-tries', duties) : 0,
     };
     await recipes.noteEnded(tunnel, ending).catch((error: unknown) => report.warn(toWirescaleError(error).message));

@@ -1,3 +1,4 @@
+import type { WebSocket } from 'ws';
 // Joins the parts that make, watch, mend and end tunnels. They reach the world only through `Surroundings`,
 // so the same code runs in the daemon and, in virtual time, in the tests.
 import { type Log, reportTo } from '../common/report.ts';
@@ -5,13 +6,15 @@ import type { Tasks } from '../common/tasks.ts';
 import type { PeerFile } from '../config/load-peer.ts';
 import type { PeerSettings } from '../config/peer-keys.ts';
 import type { Dial } from '../protocol/dial.ts';
+import { serveOriginal } from '../protocol/legacy/calls.ts';
 import { createLines } from '../protocol/lines.ts';
 import { type Connection, createReach } from '../protocol/reach.ts';
 import type { Purpose } from '../protocol/wire.ts';
-import type { Peer } from '../tailnet/identity.ts';
+import type { Pair, Peer } from '../tailnet/identity.ts';
 import type { Pins } from '../tailnet/pins.ts';
 import type { Tailnet } from '../tailnet/tailnet.ts';
-import type { Network } from '../traversal/punch.ts';
+import type { Network } from '../traversal/network.ts';
+import type { Takeovers } from '../traversal/takeover.ts';
 import { adoptTunnels } from './adopt.ts';
 import { answerCall } from './calls.ts';
 import { type Consultations, createConsultations } from './consultations.ts';
@@ -38,7 +41,10 @@ export interface Surroundings {
   readonly withDraft: WithDraft;
   readonly tailnet: Pick<Tailnet, 'find' | 'judge'>;
   readonly dial: Dial;
-  readonly pins: Pick<Pins, 'verify'>;
+  readonly takeovers: Takeovers;
+  readonly speaksLegacy: boolean;
+  readonly runsOriginal: (pair: Pair) => Promise<boolean>;
+  readonly pins: Pick<Pins, 'verify' | 'hasSpokenOwnProtocol'>;
   readonly loadPeerFile: (peer: Peer) => Promise<PeerFile | undefined>;
   readonly incomingDefaults: Partial<PeerSettings>;
   readonly duties: Duties;
@@ -56,6 +62,7 @@ export interface Keeper {
   /** Begins the work that nobody has to ask for. */
   start(): void;
   onCall(connection: Connection, purpose: Purpose): void;
+  onOriginal(socket: WebSocket, pair: Pair): void;
   /** This host's addresses or routes have changed, or it has woken up. */
   onMoved(): void;
 }
@@ -78,7 +85,7 @@ export function createKeeper(surroundings: Surroundings): Keeper {
   const revocation = createRevocation({ ...parts, onPeerBack: revivals.hurry });
 
   function follow(): void {
-    const made = registry.all().filter(({ stage }) => stage !== 'starting');
+    const made = registry.all().filter(({ stage, legacy }) => stage !== 'starting' && !legacy);
     lines.follow(made.map(({ peer, role }) => ({ node: peer, weAsked: role === 'asker' })));
     revivals.follow();
     revocation.review();
@@ -104,6 +111,7 @@ export function createKeeper(surroundings: Surroundings): Keeper {
       });
       onMoved();
     },
+    onOriginal: (socket, pair) => tasks.run(() => serveOriginal({ ...parts, findings: recoveries }, socket, pair)),
     onCall(connection, purpose) {
       const { wire, pair } = connection;
       if (purpose === 'line') return lines.accept(wire, pair);

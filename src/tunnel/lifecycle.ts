@@ -10,14 +10,17 @@ import { checkForLoops } from '../routing/clashes.ts';
 import { TABLE } from '../routing/numbers.ts';
 import type { Peer } from '../tailnet/identity.ts';
 import type { Pins } from '../tailnet/pins.ts';
-import type { Network, Path } from '../traversal/punch.ts';
+import type { Network } from '../traversal/network.ts';
+import type { Path } from '../traversal/punch.ts';
 import type { Devices } from './devices.ts';
 import { type EffectiveConfigs, type HookStage, hookCommands } from './effective-config.ts';
 import type { Registry } from './registry.ts';
-import { routingOf, type Tunnel } from './tunnel.ts';
+import { factsOf, routingOf, type Tunnel } from './tunnel.ts';
 
 /** WireGuard repeats a lost handshake after 5 s; this allows it three tries. */
 export const HANDSHAKE_TIMEOUT_MS = 12_000;
+/** The peer may take much longer than we did to stop its tailscaled. */
+export const TAKEOVER_HANDSHAKE_TIMEOUT_MS = 40_000;
 
 /** The steps that make a tunnel on this host, in order, and the one that undoes any number of them. */
 export interface Lifecycle {
@@ -27,6 +30,7 @@ export interface Lifecycle {
   postUp(tunnel: Tunnel, report: Reporter, signal: AbortSignal): Promise<void>;
   complete(tunnel: Tunnel, peer: Peer): Promise<void>;
   confirm(tunnel: Tunnel): Promise<void>;
+  agreeOnMtu: Devices['agreeOnMtu'];
   /** Puts a live tunnel on another path. */
   move(tunnel: Tunnel, path: Path): Promise<void>;
   /**
@@ -116,7 +120,8 @@ export function createLifecycle({
     async shakeHands(tunnel, initiate, report, signal) {
       if (initiate) await devices.nudge(tunnel);
       const hasHandshake = async (): Promise<boolean> => Boolean((await devices.read(tunnel))?.lastHandshake);
-      if (!(await pollUntil(hasHandshake, HANDSHAKE_TIMEOUT_MS, signal))) throw noHandshake(tunnel);
+      const timeoutMs = tunnel.path.kind === 'takeover' ? TAKEOVER_HANDSHAKE_TIMEOUT_MS : HANDSHAKE_TIMEOUT_MS;
+      if (!(await pollUntil(hasHandshake, timeoutMs, signal))) throw noHandshake(tunnel);
       report.step('WireGuard handshake complete');
     },
 
@@ -136,19 +141,20 @@ export function createLifecycle({
     postUp: (tunnel, report, signal) => runUpHooks(tunnel, 'PostUp', report, signal),
 
     async complete(tunnel, peer) {
-      await pins.pin(peer);
+      await pins.pin(peer, tunnel.legacy ? 'legacy' : 'own');
       if (tunnel.stage !== 'starting') throw takenDown(tunnel);
       await registry.update(tunnel, { stage: 'up', confirmed: tunnel.role === 'asker', owesDownHooks: true });
     },
 
     confirm: (tunnel) => registry.update(tunnel, { confirmed: true }),
 
+    agreeOnMtu: devices.agreeOnMtu,
+
     async move(tunnel, path) {
-      const { port, endpoint, kind } = path;
       try {
         if (tunnel.stage !== 'up') throw takenDown(tunnel);
         // A full disk must not keep a tunnel from healing. The next daemon would just have to heal it again.
-        await registry.update(tunnel, { path: { port, endpoint, kind } }).catch(() => undefined);
+        await registry.update(tunnel, { path: factsOf(path) }).catch(() => undefined);
         await devices.moveTo(tunnel, path);
       } finally {
         await path.release();
@@ -177,7 +183,7 @@ function hooksOf(tunnel: Tunnel, stage: HookStage): Hook[] {
 export function noHandshake({ path }: Tunnel): WirescaleError {
   return new WirescaleError(
     'no-handshake',
-    `Probes got through to ${formatEndpoint(path.endpoint)}, but WireGuard's handshake did not.`,
+    `There is a path to ${formatEndpoint(path.endpoint)}, but WireGuard's handshake did not get through.`,
     {
       hint: 'Something on the path may block WireGuard itself; check the firewalls of both networks.',
       shareable: true,

@@ -31,6 +31,7 @@ export const recipeSchema = z.extend(
     remoteInterface: true,
     overrides: true,
     persistent: true,
+    legacy: true,
   }),
   { ending: z.nullable(endingSchema) },
 );

@@ -118,6 +118,14 @@ export function createRecoveries(dependencies: Dependencies): Recoveries {
     try {
       await consultations().settled(tunnel);
       episode.over.signal.throwIfAborted();
+      if (tunnel.legacy) {
+        // The original sends no heartbeats, and mending cuts the tailnet: it takes proof.
+        if (!monitor.pulseOf(tunnel).provesDeath(now(), episode.began)) return unproven(tunnel);
+        episode.isConsulting = true;
+        return await consultations()
+          .askOriginal(tunnel, episode.operation)
+          .then(() => undefined);
+      }
       const connection = await reach.connect(tunnel.peer, REACH_TIMEOUT_MS, episode.over.signal);
       episode.isConsulting = true;
       await consultations().ask(tunnel, connection, false, episode.operation);
@@ -161,7 +169,7 @@ export function createRecoveries(dependencies: Dependencies): Recoveries {
       if (!episode.shown && (isDead || (episode.isSilent && !hasHeard && isOverdue && !isExcused))) {
         show(tunnel, episode, `nothing has come from ${tunnel.peer.name} for ${formatDuration(time - pulse.heardAt)}`);
       }
-      if (isDead && triesLeft(tunnel, episode) === 0) {
+      if (isDead && triesLeft(tunnel, episode) === 0 && !(tunnel.legacy && episode.isConsulting)) {
         giveUp(tunnel, { fate: 'lost', reason: `its recover-tries ran out (${episode.shown?.reason})` });
       }
     },
@@ -189,6 +197,7 @@ export function createRecoveries(dependencies: Dependencies): Recoveries {
     },
 
     async byHand(tunnel, operation) {
+      if (tunnel.legacy) return void (await consultations().askOriginal(tunnel, operation));
       const wasInTrouble = episodes.get(tunnel)?.shown !== undefined;
       for (;;) {
         await consultations().settled(tunnel);
@@ -217,6 +226,10 @@ export function createRecoveries(dependencies: Dependencies): Recoveries {
 function causeToEnd({ peer }: Tunnel, { code }: WirescaleError): Cause | undefined {
   if (code === 'tunnel-ended') return { fate: 'agreed', reason: `${peer.name} took it down` };
   return code === 'no-such-tunnel' ? { fate: 'lost', reason: `${peer.name} no longer has its end` } : undefined;
+}
+
+function unproven({ peer }: Tunnel): WirescaleError {
+  return new WirescaleError('peer-has-no-daemon', `${peer.name} runs the Python original.`, { hint: 'Wait.' });
 }
 
 function alreadyRecovered(tunnel: Tunnel): WirescaleError {

@@ -4,7 +4,10 @@ import type { PlanInput } from '../routing/plan.ts';
 import { routingOf, type Tunnel } from './tunnel.ts';
 
 type Progress = Partial<
-  Pick<Tunnel, 'stage' | 'confirmed' | 'routed' | 'owesDownHooks' | 'path' | 'peer' | 'persistent' | 'overrides'>
+  Pick<
+    Tunnel,
+    'stage' | 'confirmed' | 'routed' | 'owesDownHooks' | 'path' | 'peer' | 'persistent' | 'overrides' | 'legacy'
+  >
 >;
 
 /** The tunnels that this host has, kept in step with their saved records. */

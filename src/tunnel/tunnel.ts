@@ -16,7 +16,7 @@ import { OUTER_MARK } from '../routing/numbers.ts';
 import type { TunnelRouting } from '../routing/plan.ts';
 import type { Peer } from '../tailnet/identity.ts';
 import { PATH_KINDS } from '../traversal/candidates.ts';
-import type { Path } from '../traversal/punch.ts';
+import type { Path, PathFacts } from '../traversal/punch.ts';
 import type { Draft } from './drafts.ts';
 
 const texts = z.readonly(z.array(z.string()));
@@ -47,6 +47,7 @@ const settingsSchema: z.ZodMiniType<PeerSettings> = z.object({
   'recover-tries': z.int(),
   'recreate-tries': z.int(),
   persist: z.boolean(),
+  legacy: z.boolean(),
 });
 
 /** All that a later daemon needs to adopt a tunnel or to undo it. This is also its saved form. */
@@ -71,7 +72,16 @@ export const tunnelSchema = z.object({
   keys: z.object({ private: keySchema, peerPublic: keySchema, preshared: keySchema }),
   backend: z.enum(['kernel', 'userspace']),
   dnsTool: z.nullable(z.enum(['resolved', 'resolvconf'])),
-  path: z.object({ port: portSchema, endpoint: endpointSchema, kind: z.enum(PATH_KINDS) }),
+  path: z.object({
+    port: portSchema,
+    endpoint: endpointSchema,
+    kind: z.enum(PATH_KINDS),
+    mtu: z.int(),
+    isFixed: z.boolean(),
+    isMapped: z.boolean(),
+  }),
+  /** Set if the peer runs the Python original, which must be told its own port in a recovery. */
+  legacy: z.nullable(z.object({ remotePort: portSchema })),
   /** Unix time in milliseconds. */
   createdAt: z.number(),
 
@@ -92,9 +102,10 @@ interface Parts extends Pick<Tunnel, 'id' | 'role'> {
   readonly theirs: Terms;
   readonly path: Path;
   readonly presharedKey: Key;
+  readonly legacy?: Tunnel['legacy'];
 }
 
-export function newTunnel({ id, role, peer, draft, theirs, path, presharedKey }: Parts): Tunnel {
+export function newTunnel({ id, role, peer, draft, theirs, path, presharedKey, legacy = null }: Parts): Tunnel {
   return {
     id,
     kind: 'configured',
@@ -110,13 +121,18 @@ export function newTunnel({ id, role, peer, draft, theirs, path, presharedKey }:
     keys: { private: draft.privateKey, peerPublic: theirs.publicKey, preshared: presharedKey },
     backend: draft.backend,
     dnsTool: draft.dnsTool,
-    path: { port: path.port, endpoint: path.endpoint, kind: path.kind },
+    path: factsOf(path),
+    legacy,
     createdAt: Date.now(),
     stage: 'starting',
     confirmed: false,
     routed: false,
     owesDownHooks: false,
   };
+}
+
+export function factsOf(path: Path): PathFacts {
+  return tunnelSchema.shape.path.parse(path);
 }
 
 export function routingOf({

@@ -9,6 +9,10 @@ import { resolve } from '../config/precedence.ts';
 import { type Channel, converse } from '../protocol/channel.ts';
 import type { Dial } from '../protocol/dial.ts';
 import { type Agreement, type Builders, establish } from '../protocol/establish.ts';
+import { permitLegacy } from '../protocol/legacy/gate.ts';
+import type { LegacyOf } from '../protocol/legacy/messages.ts';
+import type { Session } from '../protocol/legacy/session.ts';
+import { answerOriginal, askOriginal } from '../protocol/legacy/upgrade.ts';
 import { CONVERSATION_TIMEOUT_MS } from '../protocol/limits.ts';
 import type { MessageOf } from '../protocol/messages.ts';
 import { findPeer } from '../protocol/reach.ts';
@@ -44,6 +48,7 @@ export interface Upgrades {
   /** One attempt to make a tunnel again, with its names and options. It gives way to any other request. */
   remake(recipe: Recipe, operation: Operation): Promise<void>;
   answer(channel: Channel, offer: MessageOf<'offer'>, report: Reporter): Promise<void>;
+  answerOriginal(session: Session, request: LegacyOf<'upgrade'>, report: Reporter): Promise<void>;
   /** Resolves when the requests so far for that peer have ended. */
   settled(nodeId: string): Promise<void>;
 }
@@ -56,7 +61,9 @@ interface Dependencies extends Builders {
   readonly tailnet: Pick<Tailnet, 'find'>;
   readonly withDraft: WithDraft;
   readonly dial: Dial;
-  readonly pins: Pick<Pins, 'verify'>;
+  readonly speaksLegacy: boolean;
+  readonly runsOriginal: (pair: Pair) => Promise<boolean>;
+  readonly pins: Pick<Pins, 'verify' | 'hasSpokenOwnProtocol'>;
   readonly loadPeerFile: (peer: Peer) => Promise<PeerFile | undefined>;
   /** The daemon's defaults for incoming requests. */
   readonly incomingDefaults: Partial<PeerSettings>;
@@ -69,8 +76,19 @@ interface Proposal {
 }
 
 export function createUpgrades(dependencies: Dependencies): Upgrades {
-  const { registry, recipes, endings, tailnet, lifecycle, withDraft, dial, pins, loadPeerFile, incomingDefaults } =
-    dependencies;
+  const {
+    registry,
+    recipes,
+    endings,
+    tailnet,
+    lifecycle,
+    withDraft,
+    dial,
+    pins,
+    loadPeerFile,
+    incomingDefaults,
+    speaksLegacy,
+  } = dependencies;
   const turns = createLocks();
   /** The peers that we are making an offer to right now. */
   const offering = new Set<string>();
@@ -112,7 +130,10 @@ export function createUpgrades(dependencies: Dependencies): Upgrades {
   }
 
   async function build(channel: Channel, agreement: Agreement, report: Reporter): Promise<Tunnel> {
-    const tunnel = await establish(dependencies, channel, agreement, report);
+    return announce(await establish(dependencies, channel, agreement, report), report);
+  }
+
+  async function announce(tunnel: Tunnel, report: Reporter): Promise<Tunnel> {
     if (!isEstablished(tunnel)) return tunnel;
     const isRemade = recipes.get(tunnel.id) !== undefined;
     const warn = (error: unknown): void => report.warn(toWirescaleError(error).message);
@@ -125,8 +146,9 @@ export function createUpgrades(dependencies: Dependencies): Upgrades {
   async function offer(
     wish: Wish,
     { tunnelId, expectInterface, connect }: Proposal,
-    { id, report, signal }: Operation,
+    operation: Operation,
   ): Promise<Tunnel | undefined> {
+    const { id, report, signal } = operation;
     const { pair } = wish;
     const secret = randomKey();
     async function propose(channel: Channel, draft: Draft): Promise<Tunnel | undefined> {
@@ -149,14 +171,18 @@ export function createUpgrades(dependencies: Dependencies): Upgrades {
       return build(channel, { tunnelId, secret, role: 'asker', draft, theirs: reply.terms }, report);
     }
 
-    offering.add(pair.peer.id);
-    try {
-      return await withDraft(wish, async (draft) =>
-        converse(await connect(), pair, signal, (channel) => propose(channel, draft)),
-      );
-    } finally {
-      offering.delete(pair.peer.id);
+    async function call(draft: Draft): Promise<Tunnel | undefined> {
+      const wire = await connect().catch(async (error: unknown) => {
+        const isUnanswered = ['peer-has-no-daemon', 'peer-blocked'].includes(toWirescaleError(error).code);
+        if (!isUnanswered || !(await dependencies.runsOriginal(pair))) throw error;
+      });
+      if (wire) return converse(wire, pair, signal, (channel) => propose(channel, draft));
+      await permitLegacy(speaksLegacy, pins, wish);
+      return announce(await askOriginal(dependencies, pair, draft, { tunnelId, expectInterface }, operation), report);
     }
+
+    offering.add(pair.peer.id);
+    return withDraft(wish, call).finally(() => offering.delete(pair.peer.id));
   }
 
   /** The one option that a tunnel can take on while it is up. */
@@ -205,8 +231,9 @@ export function createUpgrades(dependencies: Dependencies): Upgrades {
       const { report, signal } = operation;
       const wish = await consentAgain(await findPeer(tailnet, recipe.peer), recipe, report);
       // Before taking a turn: where the ACLs forbid this call, it must not hold up the peer's.
-      const wire = await dial(wish.pair, 'talk', signal);
-      const proposal = { tunnelId: recipe.id, expectInterface: recipe.remoteInterface, connect: async () => wire };
+      const dialing = dial(wish.pair, 'talk', signal);
+      const wire = await (recipe.legacy ? dialing.catch(() => undefined) : dialing);
+      const proposal = { tunnelId: recipe.id, expectInterface: recipe.remoteInterface, connect: () => dialing };
       await turns
         .hold(recipe.peer.id, async () => {
           await finishRemovals(recipe.peer.id, report);
@@ -214,7 +241,7 @@ export function createUpgrades(dependencies: Dependencies): Upgrades {
           if (!current || !isReturning(current) || registry.byId(recipe.id)) return;
           if (await offer(wish, proposal, operation)) report.step(`${recipe.interface} is up again`);
         })
-        .finally(() => wire.close());
+        .finally(() => wire?.close());
     },
 
     async answer(channel, { tunnel: tunnelId, secret, terms: theirs, expectInterface, existing }, report) {
@@ -254,6 +281,27 @@ export function createUpgrades(dependencies: Dependencies): Upgrades {
         await withDraft(wish, accept);
       }
       await turns.hold(peer.id, takeTurn, signal);
+    },
+
+    async answerOriginal(session, request, report) {
+      const { self, peer } = session.pair;
+      const wish = await consent(session.pair, {}, incomingDefaults, report);
+      await permitLegacy(speaksLegacy, pins, wish);
+      async function accept(draft: Draft): Promise<void> {
+        checkRemoteInterface(draft.interface, request.expected_interface, self);
+        const tunnel = await announce(await answerOriginal(dependencies, session, draft, request, report), report);
+        report.step(`${tunnel.interface} is up`);
+      }
+      async function takeTurn(): Promise<void> {
+        // It would not offer a name that its end of an earlier tunnel still had.
+        for (const tunnel of registry
+          .withPeer(peer.id)
+          .filter(({ legacy, remoteInterface }) => legacy && remoteInterface === request.interface)) {
+          await endings.end(tunnel, { fate: 'lost', reason: `${peer.name} no longer has its end` }, report);
+        }
+        await withDraft(wish, accept);
+      }
+      await turns.hold(peer.id, takeTurn, session.signal);
     },
 
     settled: (nodeId) => turns.hold(nodeId, async () => undefined),

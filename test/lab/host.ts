@@ -58,7 +58,8 @@ export class Host {
   }
 
   async logIn(flags = '') {
-    await this.sh(`tailscale up --reset --login-server=${this.loginServer} --accept-dns=false --timeout=60s ${flags}`);
+    const dns = flags.includes('--accept-dns') ? '' : '--accept-dns=false';
+    await this.sh(`tailscale up --reset --login-server=${this.loginServer} ${dns} --timeout=60s ${flags}`);
     const { Self } = JSON.parse(await this.sh('tailscale status --json --peers=false'));
     this.nodeId = Self.ID;
     [this.tailnetAddress, this.tailnetAddress6] = Self.TailscaleIPs;

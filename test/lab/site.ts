@@ -1,5 +1,6 @@
 import { execa } from 'execa';
 import type { Machine } from './machine.ts';
+import { CACHE } from './paths.ts';
 
 const FIREWALLED = { input: 'iifname wan ct state new drop', forward: 'iifname wan ct state new drop' };
 const MASQUERADE = 'meta nfproto ipv4 oifname wan masquerade';
@@ -90,6 +91,32 @@ export class Site {
         }
         chain faults { type filter hook forward priority filter - 10; }
       }`);
+  }
+
+  /** Starts miniupnpd, and keeps all but one of its protocols out of reach. Gives the function that lists its mappings. */
+  async startMapper(protocol: 'PCP' | 'NAT-PMP' | 'UPnP' = 'PCP', lifetime = 3600) {
+    const settings = {
+      ext_ifname: 'wan',
+      listening_ip: 'lan',
+      enable_natpmp: 'yes',
+      enable_upnp: 'yes',
+      secure_mode: 'yes',
+    };
+    const lifetimes = { min_lifetime: 1, max_lifetime: lifetime, uuid: '00000000-0000-0000-0000-000000000001' };
+    const lines = Object.entries({ ...settings, ...lifetimes }).map(([key, value]) => `${key}=${value}\n`);
+    await this.router.write('/run/miniupnpd.conf', lines.join(''));
+    const hidden = { PCP: 'udp dport 1900', 'NAT-PMP': 'udp dport 5351 @th,64,8 2', UPnP: 'udp dport 5351' };
+    await this.router.nft(`
+      add rule inet router input ${hidden[protocol]} drop
+      table inet filter {
+        chain miniupnpd {}; chain prerouting_miniupnpd {}; chain postrouting_miniupnpd {}
+        chain prerouting { type nat hook prerouting priority dstnat; jump prerouting_miniupnpd; }
+      }`);
+    await this.router
+      .start(`exec ${CACHE}/miniupnpd-nftables/usr/sbin/miniupnpd -d -f /run/miniupnpd.conf`)
+      .says('NAT-PMP/PCP traffic');
+    return async () =>
+      (await this.router.sh('nft list chain inet filter prerouting_miniupnpd')).match(/dnat .*/g) ?? [];
   }
 
   /** The next free place on the LAN. */

@@ -1,22 +1,166 @@
-import { ALICE, BOB, connectFiles, expect, expectFailure, remember, scenario, until } from '../lab/scenario.ts';
+import {
+  ALICE,
+  scenario as alone,
+  BOB,
+  connectFiles,
+  expect,
+  expectFailure,
+  remember,
+  sleep,
+  until,
+} from '../lab/scenario.ts';
+import { cable } from '../lab/site.ts';
+
+const scenario = alone.concurrent;
 
 const KINDS = ['public', 'cone', 'leaky'] as const;
 const PAIRINGS = KINDS.flatMap((first, index) => KINDS.slice(index).map((second) => [first, second] as const));
 
-scenario.for(PAIRINGS)('a %s site and a %s site connect, whichever asks', async ([first, second], { lab }) => {
-  const { alice, bob } = await lab.pair(first, second);
-  const asBefore = await remember(alice, bob);
-  for (const [asker, answerer] of [
-    [alice, bob],
-    [bob, alice],
-  ]) {
-    const output = await asker.sh(`wirescale upgrade ${answerer.name}`);
-    expect(output).not.toContain('trying again');
-    expect(await alice.pings(BOB)).toBe(true);
-    expect(await bob.pings(ALICE)).toBe(true);
-    await asker.sh(`wirescale down ${answerer.name}`);
-    await asBefore();
-  }
+const MORE_PAIRINGS = [
+  ['hard', 'cone', 'punch'],
+  ['hard', 'leaky', 'punch'],
+  ['hard', 'public', 'punch'],
+  ['double', 'leaky', 'punch'],
+  ['double', 'hard', 'punch'],
+  ['dual', 'dual', 'ipv6'],
+  ['ipv6', 'dual', 'ipv6'],
+] as const;
+
+scenario.for([...PAIRINGS, ...MORE_PAIRINGS])(
+  'a %s site and a %s site connect and recover, whichever asks',
+  async ([first, second, path = 'punch'], { lab }) => {
+    const { alice, bob } = await lab.pair(first, second);
+    const asBefore = await remember(alice, bob);
+    for (const [asker, answerer] of [
+      [alice, bob],
+      [bob, alice],
+    ]) {
+      const output = await asker.sh(`wirescale upgrade ${answerer.name}`);
+      if (KINDS.includes(first)) expect(output).not.toContain('trying again');
+      expect([await alice.pings(BOB), await bob.pings(ALICE)]).toEqual([true, true]);
+      await asker.sh(`wirescale recover ${answerer.name}`);
+      expect([await alice.pings(BOB), (await alice.tunnel('bob')).path]).toEqual([true, path]);
+      await asker.sh(`wirescale down ${answerer.name}`);
+      await asBefore();
+    }
+  },
+);
+
+scenario(
+  'a hard NAT is crossed with a single STUN server, within bounds, unless that is switched off',
+  async ({ lab }) => {
+    await lab.control.keepOneRegion();
+    const { alice, bob } = await lab.pair('cone', 'hard');
+    const probes = await alice.site.count('udp length 30');
+    const strays = await alice.site.count(`udp length 30 ip daddr != { ${bob.site.publicAddress}, ${bob.lanAddress} }`);
+    await alice.sh('wirescale upgrade bob');
+    expect([await alice.pings(BOB), await strays()]).toEqual([true, 0]);
+    expect(await probes()).toBeLessThan(2 * 2200);
+
+    await alice.sh('wirescale down bob; echo "hard-nat = false" >/etc/wirescale/daemon.ini');
+    await alice.restartDaemon();
+    expectFailure(
+      await alice.wirescale('upgrade bob'),
+      4,
+      'no-direct-path',
+      /bob is behind a NAT that may change.*hard-nat = true/,
+    );
+  },
+);
+
+scenario.for(['PCP', 'NAT-PMP', 'UPnP'] as const)(
+  '%s joins two hard NATs, and down gives the port back',
+  async (protocol, { lab }) => {
+    const home = await lab.site('mapping');
+    const mappings = await home.startMapper(protocol, 10);
+    const { alice, bob } = await lab.pair(home, 'hard');
+    await alice.sh('wirescale upgrade bob');
+    const { path, listenPort } = await alice.tunnel('bob');
+    expect([path, (await bob.tunnel('alice')).path, await alice.pings(BOB)]).toEqual([
+      'mapped',
+      expect.any(String),
+      true,
+    ]);
+    // This router grants PCP mappings for 10 s at a time.
+    if (protocol === 'PCP') await sleep(13_000);
+    await until(
+      'only that mapping',
+      async () => String(await mappings()) === `dnat ip to ${alice.lanAddress}:${listenPort}`,
+    );
+    await alice.sh('wirescale down bob');
+    await until('the mapping to go', async () => (await mappings()).length === 0);
+
+    await alice.sh('echo "port-mapping = off" >/etc/wirescale/daemon.ini');
+    await alice.restartDaemon();
+    expectFailure(await alice.wirescale('upgrade bob'), 4, 'no-direct-path', /NAT-PMP, PCP or UPnP/);
+  },
+);
+
+scenario("with STUN blocked, Tailscale's view of the peer serves", async ({ lab }) => {
+  const { alice, bob } = await lab.pair();
+  await until('a direct tailnet path', () => alice.succeeds(`tailscale ping ${bob.tailnetAddress}`));
+  await Promise.all([alice, bob].map(({ site }) => site.drop('udp dport 3478 udp sport != 41641')));
+  await alice.sh('wirescale upgrade bob');
+  expect(await alice.pings(BOB)).toBe(true);
+});
+
+scenario('a forwarded port from the range in daemon.ini joins two hard NATs, and stays the same', async ({ lab }) => {
+  const { alice, bob } = await lab.pair('hard', 'mapping');
+  await bob.site.router.nft(`table inet forwards {
+    chain in { type nat hook prerouting priority dstnat; iifname wan udp dport 51820 dnat ip to ${bob.lanAddress}; }; }`);
+  await bob.sh('echo "ports = 51820-51820" >/etc/wirescale/daemon.ini');
+  await bob.restartDaemon();
+  await alice.sh('wirescale upgrade bob');
+  await bob.restartDaemon();
+  await alice.sh('wirescale recover bob');
+  expect(await alice.tunnel('bob')).toMatchObject({ path: 'fixed', endpoint: `${bob.site.publicAddress}:51820` });
+  expect(await alice.pings(BOB)).toBe(true);
+  const second = { AllowedIPs: '10.5.0.0/24', interface: 'second' };
+  await connectFiles(alice, bob, { ...second, Address: '10.5.0.1' }, { ...second, Address: '10.5.0.2' });
+  expectFailure(await bob.wirescale('upgrade alice -i second'), 1, 'port-in-use', /from 51820 to 51820.*Widen/);
+});
+
+scenario('an Endpoint reaches a port that is forwarded under another number', async ({ lab }) => {
+  const { alice, bob } = await lab.pair('hard', 'mapping');
+  await bob.site.router.nft(`table inet forwards {
+    chain in { type nat hook prerouting priority dstnat; iifname wan udp dport 443 dnat ip to ${bob.lanAddress}:51820; }; }`);
+  await connectFiles(alice, bob, { Endpoint: `${bob.site.publicAddress}:443` }, { ListenPort: 51820 });
+  await bob.sh('wirescale upgrade alice');
+  expect([await alice.pings(BOB), (await alice.tunnel('bob')).endpoint]).toEqual([
+    true,
+    `${bob.site.publicAddress}:443`,
+  ]);
+});
+
+scenario('a container network that joins both hosts never wins', async ({ lab }) => {
+  const { alice, bob } = await lab.pair();
+  await cable(alice.machine, 'flannel.1', bob.machine, 'flannel.1');
+  await Promise.all(
+    [alice, bob].map((host, index) => host.sh(`ip address add 10.244.0.${index + 1}/16 dev flannel.1`)),
+  );
+  await alice.sh('wirescale upgrade bob');
+  expect((await alice.tunnel('bob')).endpoint).toContain(bob.site.publicAddress);
+});
+
+scenario('where only Tailscale gets out, the failure suggests a takeover', async ({ lab }) => {
+  const { alice, bob } = await lab.pair();
+  await alice.site.drop('iifname lan udp sport != 41641');
+  await until('a direct tailnet path', () => alice.succeeds(`tailscale ping ${bob.tailnetAddress}`));
+  expectFailure(await alice.wirescale('upgrade bob'), 4, 'no-direct-path', /takeover = true/);
+});
+
+scenario("with legacy on, ACLs that open only the original's port still do", async ({ lab }) => {
+  const { alice, bob } = await lab.pair('cone', 'cone', {
+    setUp: 'mkdir /etc/wirescale; echo "legacy = true" >/etc/wirescale/daemon.ini',
+  });
+  await Promise.all([alice, bob].map((host) => lab.control.allowOnly(host, 41642)));
+  await until(
+    'the ACL to apply',
+    async () => !(await alice.succeeds(`timeout 1 bash -c ': </dev/tcp/${bob.tailnetAddress}/642'`)),
+  );
+  await alice.sh('wirescale upgrade bob; wirescale recover bob');
+  expect(await alice.pings(BOB)).toBe(true);
+  expect(await alice.sh('wirescale down bob')).toContain('bob has removed its end');
 });
 
 scenario('two hosts on one LAN with no hairpin use the LAN', async ({ lab }) => {

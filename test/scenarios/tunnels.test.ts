@@ -84,10 +84,10 @@ test('IPv6 addresses work inside the tunnel', async () => {
 
 test('MTU follows the path unless it is set; FwMark and the keepalive are honoured', async () => {
   await alice.sh('ip link set eth0 mtu 1400');
-  await connectFiles(alice, bob, { FwMark: '0x51', PersistentKeepalive: 25 }, { MTU: 1300 });
+  await connectFiles(alice, bob, { FwMark: '0x51', PersistentKeepalive: 25 }, { MTU: 1350 });
   await alice.sh('wirescale upgrade bob; ip link set eth0 mtu 1500');
   expect(await alice.sh('cat /sys/class/net/bob/mtu')).toBe('1320');
-  expect(await bob.sh('cat /sys/class/net/alice/mtu')).toBe('1300');
+  expect(await bob.sh('cat /sys/class/net/alice/mtu')).toBe('1350');
   expect(await alice.sh('wg show bob fwmark; wg show bob persistent-keepalive')).toMatch(/^0x51\n.*\t25$/);
 });
 

@@ -67,7 +67,7 @@ test.for([
   expect(sim.story.join()).toContain('is back');
 });
 
-test.for(SEEDS.slice(0, 6))('20%% loss and 300 ms of delay are no reason to recover (seed %i)', async (seed) => {
+test.for(SEEDS.slice(0, 6))('loss of one in five and 300 ms of delay are no reason to recover (seed %i)', async (seed) => {
   const { internet, alice, story, traffic } = await world(seed);
   await finish(alice.upgrade());
   await pass(1);

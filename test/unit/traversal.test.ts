@@ -1,15 +1,18 @@
-import { describe, expect, test } from 'vitest';
+import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { randomKey } from '../../src/common/keys.ts';
+import { createFlowBudget } from '../../src/traversal/budget.ts';
 import { classifyNat, ownCandidates, probeTargets } from '../../src/traversal/candidates.ts';
 import { createProbeCodec } from '../../src/traversal/probe.ts';
 import { PING_AT_MS, Prober } from '../../src/traversal/prober.ts';
 import { parseBindingResponse } from '../../src/traversal/stun.ts';
+import { sideWithManySockets } from '../../src/traversal/tactics.ts';
 
 const at = (address: string, kind = 'punch', port = 1000) => ({ address, port, kind });
 const LOCAL = [
   { address: '192.168.1.2', exposed: true },
   { address: '127.0.0.1', exposed: true },
   { address: '10.8.0.1', exposed: false },
+  { address: '172.17.0.1', exposed: false, containerNetwork: '172.17.0.0/16' },
 ];
 
 describe('STUN', () => {
@@ -35,13 +38,18 @@ describe('candidates', () => {
     ['unknown', []],
     ['none', [at('192.168.1.2')]],
     ['easy', [at('198.51.100.1'), at('198.51.100.1')]],
+    ['easy', [at('198.51.100.1')]],
+    ['unsure', [at('198.51.100.1', 'punch', 2000)]],
     ['hard', [at('198.51.100.1'), at('198.51.100.1', 'punch', 2000)]],
   ])('a NAT is %s', ([kind, reflections]) => {
-    expect(classifyNat(reflections, LOCAL)).toBe(kind);
+    expect(classifyNat({ port: 1000, reflections, local: LOCAL })).toBe(kind);
   });
 
   test('ours leave out loopback and addresses inside tunnels', () => {
-    expect(ownCandidates(1000, [at('198.51.100.1')], LOCAL)).toEqual([at('198.51.100.1'), at('192.168.1.2', 'lan')]);
+    expect(ownCandidates({ port: 1000, reflections: [at('198.51.100.1')], local: LOCAL })).toEqual([
+      at('198.51.100.1'),
+      at('192.168.1.2', 'lan'),
+    ]);
   });
 
   test.for([
@@ -55,6 +63,7 @@ describe('candidates', () => {
     'fe80::1',
     'ff02::1',
     '192.168.1.2',
+    '172.17.0.9',
   ])("a peer's %s is never probed", (address) => {
     expect(probeTargets([at(address), at('198.51.100.9')], LOCAL)).toEqual([at('198.51.100.9')]);
   });
@@ -62,50 +71,86 @@ describe('candidates', () => {
 
 describe('the prober', () => {
   const secret = randomKey();
+  const [leading, following] = [true, false].map((leads) => createProbeCodec(secret, 0, leads));
   const [LEADER, LAN, WAN] = [at('198.51.100.1'), at('192.168.1.3', 'lan'), at('198.51.100.2')];
 
-  function begin() {
-    const leader = new Prober(createProbeCodec(secret, 0, true), [WAN, LAN]);
-    const follower = new Prober(createProbeCodec(secret, 0, false), [LEADER]);
+  function begin(sweep = []) {
+    const leader = new Prober(leading, [WAN, LAN], sweep);
+    const follower = new Prober(following, [LEADER]);
     leader.start(0);
     const [overWan, overLan] = leader.due(0);
-    const pongTo = (ping) => follower.receive(ping.data, LEADER, 0)[0]?.data;
+    const pongTo = (ping) => leading.decode(follower.receive(following.decode(ping.data), LEADER, 0, 0)[0].data);
     return { leader, follower, overWan, overLan, pongTo };
   }
+  const sentBy = (prober: Prober, from: number, to: number) =>
+    Array.from({ length: to - from }, (_, time) => prober.due(from + time)).flat();
 
   test('prefers the LAN, even if it answers a little later', () => {
     const { leader, overWan, overLan, pongTo } = begin();
-    leader.receive(pongTo(overWan), WAN, 10);
+    leader.receive(pongTo(overWan), WAN, 0, 10);
     expect(leader.choice(20)).toBeUndefined();
-    leader.receive(pongTo(overLan), LAN, 20);
-    expect(leader.choice(20).target).toEqual(LAN);
+    leader.receive(pongTo(overLan), LAN, 0, 20);
+    expect(leader.choice(20).target).toMatchObject(LAN);
   });
 
   test('does not wait long for a LAN that is not there', () => {
     const { leader, overWan, pongTo } = begin();
-    leader.receive(pongTo(overWan), WAN, 10);
-    expect(leader.choice(60).target).toEqual(WAN);
+    leader.receive(pongTo(overWan), WAN, 0, 10);
+    expect(leader.choice(60).target).toMatchObject(WAN);
   });
 
-  test('ignores its own probes, and those of another secret or round', () => {
-    const { leader, overWan } = begin();
-    const pongs = [createProbeCodec(randomKey(), 0, false), createProbeCodec(secret, 1, false)].map((codec) =>
-      codec.encode({ kind: 'pong', sequence: 0 }),
-    );
-    for (const packet of [overWan.data, ...pongs]) expect(leader.receive(packet, WAN, 5)).toEqual([]);
-    expect(leader.choice(1e6)).toBeUndefined();
+  test('cannot read its own probes, or those of another secret or round', () => {
+    const codecs = [leading, createProbeCodec(randomKey(), 0, false), createProbeCodec(secret, 1, false)];
+    for (const codec of codecs) expect(leading.decode(codec.encode({ kind: 'pong', sequence: 0 }))).toBeUndefined();
   });
 
   test('is not redirected by a copy of a ping', () => {
     const { follower, overWan, pongTo } = begin();
     pongTo(overWan);
-    expect(follower.receive(overWan.data, at('203.0.113.66'), 1)).toEqual([]);
-    expect(follower.sourceOf(0)).toEqual(LEADER);
+    expect(follower.receive(following.decode(overWan.data), at('203.0.113.66'), 0, 1)).toEqual([]);
+    expect(follower.sourceOf(0)).toMatchObject(LEADER);
   });
 
   test('sends a silent target a bounded number of packets', () => {
-    const { leader } = begin();
-    const later = Array.from({ length: 10_000 }, (_, time) => leader.due(time)).flat();
-    expect(later.filter(({ to }) => to === WAN)).toHaveLength(PING_AT_MS.length - 1);
+    expect(sentBy(begin().leader, 0, 10_000).filter(({ to }) => to.address === WAN.address)).toHaveLength(
+      PING_AT_MS.length - 1,
+    );
+  });
+
+  test('sweeps 500 ports a second, and stops at the first sign of the peer', () => {
+    const { leader } = begin(Array.from({ length: 2048 }, (_, index) => at('198.51.100.9', 'punch', 2000 + index)));
+    const swept = (from: number, to: number) => sentBy(leader, from, to).filter(({ to }) => to.port >= 2000).length;
+    swept(0, 1000);
+    expect(swept(1000, 2000)).toBe(500);
+    leader.receive({ kind: 'ping', sequence: 0 }, WAN, 0, 2000);
+    expect(swept(2000, 9000)).toBe(0);
+  });
+});
+
+describe('hard NATs', () => {
+  const side = (nat: string, more = {}) => ({ nat, mayOpenMany: true, mayProbeMany: true, candidates: [], ...more });
+
+  test.for([
+    ['leader', 0, side('hard'), side('easy')],
+    ['follower', 0, side('easy'), side('hard')],
+    [undefined, 0, side('hard'), side('none')],
+    ['leader', 1, side('hard'), side('none')],
+    ['leader', 1, side('unsure'), side('easy')],
+    [undefined, 1, side('hard'), side('hard')],
+    [undefined, 1, side('hard'), side('easy', { mayProbeMany: false })],
+  ])('the side with many sockets is %s in round %i', ([expected, round, leader, follower]) => {
+    expect(sideWithManySockets(round, leader, follower)).toBe(expected);
+  });
+
+  test('share one budget, which gets back what was not used', async () => {
+    vi.useFakeTimers();
+    onTestFinished(() => void vi.useRealTimers());
+    const [budget, { signal }] = [createFlowBudget(), new AbortController()];
+    const [first] = await Promise.all([budget.reserve(2048, signal), budget.reserve(2048, signal)]);
+    const refused = budget.reserve(256, signal);
+    await vi.advanceTimersByTimeAsync(11_000);
+    expect(await refused).toBeUndefined();
+    first(100);
+    expect(await budget.reserve(256, signal)).toBeTypeOf('function');
   });
 });

@@ -10,6 +10,7 @@ export interface Iptables {
   readonly family: Family;
   readonly program: string;
   readonly isLegacy: boolean;
+  readonly isDefault: boolean;
 }
 
 const NAMES: Readonly<Record<Family, string>> = { 4: 'ip', 6: 'ip6' };
@@ -22,13 +23,14 @@ export async function findIptables(family: Family): Promise<Iptables[]> {
   const isLegacy = !(await realpath(path)).includes('nft');
   const other = `${base}-${isLegacy ? 'nft' : 'legacy'}`;
   const mayBeInUse = isLegacy || (await readOrEmpty(`/proc/net/${NAMES[family]}_tables_names`)).includes('filter');
-  const others = mayBeInUse && (await findProgram(other)) ? [{ family, program: other, isLegacy: !isLegacy }] : [];
-  return [{ family, program: base, isLegacy }, ...others];
+  const others =
+    mayBeInUse && (await findProgram(other)) ? [{ family, program: other, isLegacy: !isLegacy, isDefault: false }] : [];
+  return [{ family, program: base, isLegacy, isDefault: true }, ...others];
 }
 
 /** `foreign`: its table holds native nftables rules, as Tailscale's nftables mode writes, and iptables cannot edit it. */
 export async function editIptables(
-  { program, isLegacy }: Iptables,
+  { program, isLegacy, isDefault }: Iptables,
   accepts: readonly Accept[],
 ): Promise<'foreign' | 'changed' | 'same'> {
   const listing = await run(`${program}-save`, ['-t', 'filter']).catch((error: unknown) => {
@@ -36,6 +38,7 @@ export async function editIptables(
     return 'incompatible';
   });
   if (/^(#.*)?incompatible/m.test(listing)) return 'foreign';
+  if (!isDefault && !/^(:\w+ DROP|-A )/m.test(listing)) return 'same';
   const commands = HOOKS.flatMap((hook) => {
     const chain = hook.toUpperCase();
     const rules = listing.split('\n').filter((line) => line.startsWith(`-A ${chain} `));

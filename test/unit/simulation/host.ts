@@ -3,6 +3,7 @@ import { WirescaleError } from '../../../src/common/errors.ts';
 import { ownOperation } from '../../../src/common/report.ts';
 import { createTasks } from '../../../src/common/tasks.ts';
 import { unreachable } from '../../../src/protocol/dial.ts';
+import { NO_MAPPINGS } from '../../../src/traversal/mapping/mappings.ts';
 import { createDevices } from '../../../src/tunnel/devices.ts';
 import { createDrafts } from '../../../src/tunnel/drafts.ts';
 import { createKeeper } from '../../../src/tunnel/keeper.ts';
@@ -80,11 +81,16 @@ export class Host {
       openSocket: (port) => this.openSocket(port, life),
       localAddresses: () => [{ address: this.kernel.address, exposed: true }],
       stunServers: () => [],
+      routeMtu: () => 1500,
+      tailscaleViewOf: () => [],
+      hasPortRange: false,
       tidy: nothing,
     });
+    network.mappings = NO_MAPPINGS;
     const pins = mortals({ verify: nothing, pin: nothing });
     const keeper = createKeeper({
       ...{ registry, recipes, devices, network, pins, tasks, log, incomingDefaults: {} },
+      takeovers: { isAllowed: false, find: nothing },
       duties: { isIndispensable: () => false, onUp: nothing, onHealthChange: nothing },
       lifecycle: createLifecycle({
         ...{ registry, devices, survey, network, pins },
@@ -93,6 +99,7 @@ export class Host {
       withDraft: createDrafts({ survey, wireguard, registry }),
       tailnet: mortals({ find: () => this.pair, judge: () => new Map([[this.peer.name, { peer: this.peer.node }]]) }),
       dial: mortal((_pair, purpose, signal) => this.dial(purpose, signal, life)),
+      runsOriginal: async () => false,
       loadPeerFile: mortal(() => ({ warnings: [], settings: () => this.settings })),
     });
     await keeper.adopt();

@@ -1,0 +1,38 @@
+import { now, sleep } from '../common/async.ts';
+
+/** 256 open ports among 64,512 are hit by 2,048 random probes 9,997 times in 10,000. */
+export const MANY_SOCKETS = 256;
+export const MANY_PROBES = 2048;
+
+/** Routers forget an unanswered UDP flow after 30 s, and a small one's table holds 16,384. */
+const FLOWS = 4096;
+const REMEMBERED_MS = 30_000;
+const RECHECK_MS = 250;
+const LONGEST_WAIT_MS = 10_000;
+
+/** Bounds the flows that hard-NAT punches, to all peers together, put in our router's table. */
+export interface FlowBudget {
+  /** Waits a while for room. Gives the function that says how many were really used, or undefined if there is none. */
+  reserve(flows: number, signal: AbortSignal): Promise<((used: number) => void) | undefined>;
+}
+
+export function createFlowBudget(): FlowBudget {
+  let charges: { flows: number; until: number }[] = [];
+  function spare(): number {
+    charges = charges.filter(({ until }) => until > now());
+    return charges.reduce((left, { flows }) => left - flows, FLOWS);
+  }
+
+  return {
+    async reserve(flows, signal) {
+      const deadline = now() + LONGEST_WAIT_MS;
+      while (spare() < flows) {
+        if (now() >= deadline) return undefined;
+        await sleep(RECHECK_MS, signal);
+      }
+      const charge = { flows, until: Number.POSITIVE_INFINITY };
+      charges.push(charge);
+      return (used) => void Object.assign(charge, { flows: used, until: now() + REMEMBERED_MS });
+    },
+  };
+}

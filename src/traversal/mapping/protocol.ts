@@ -1,0 +1,62 @@
+import { createSocket } from 'node:dgram';
+import { once } from 'node:events';
+import type { Endpoint } from '../../common/address.ts';
+
+const RESEND_AT_MS = [150, 400];
+const GIVE_UP_MS = 900;
+
+export interface MappingRequest {
+  readonly gateway: string;
+  /** Our address on the gateway's LAN. */
+  readonly client: string;
+  readonly port: number;
+  /** The public port that we would like. */
+  readonly outerPort: number;
+  /** Zero removes the mapping. */
+  readonly seconds: number;
+}
+
+export interface Grant {
+  readonly outer: Endpoint;
+  readonly seconds: number;
+}
+
+/** One way to ask a router for a port. Undefined if it refuses, or does not speak that way. */
+export type MappingProtocol = (request: MappingRequest) => Promise<Grant | undefined>;
+
+/** Sends a datagram, again if need be, and gives the first reply from the gateway that `read` makes sense of. */
+export async function askGateway<T>(
+  gateway: string,
+  to: readonly Endpoint[],
+  data: Buffer,
+  read: (reply: Buffer) => T | undefined,
+): Promise<T | undefined> {
+  const socket = createSocket('udp4').on('error', () => undefined);
+  const timers: NodeJS.Timeout[] = [];
+  const send = (): void => {
+    for (const { address, port } of to) socket.send(data, port, address, () => undefined);
+  };
+  return new Promise<T | undefined>((resolve) => {
+    socket.on('message', (reply, from) => {
+      const result = from.address === gateway ? read(reply) : undefined;
+      if (result !== undefined) resolve(result);
+    });
+    send();
+    timers.push(...RESEND_AT_MS.map((delay) => setTimeout(send, delay)), setTimeout(resolve, GIVE_UP_MS, undefined));
+  }).finally(() => {
+    timers.forEach(clearTimeout);
+    socket.close();
+  });
+}
+
+/** The source address that the kernel uses towards the gateway. */
+export async function addressTowards(gateway: string): Promise<string> {
+  const socket = createSocket('udp4');
+  try {
+    socket.connect(9, gateway);
+    await once(socket, 'connect');
+    return socket.address().address;
+  } finally {
+    socket.close();
+  }
+}

@@ -1,0 +1,202 @@
+// One round of a punch: look around, swap candidates, prime, probe, choose, and measure what was chosen.
+import { randomInt } from 'node:crypto';
+import { type Endpoint, familyOf, isUnicast } from '../common/address.ts';
+import { abortable, now, sleep, within } from '../common/async.ts';
+import type { Channel } from '../protocol/channel.ts';
+import type { MessageOf } from '../protocol/messages.ts';
+import { MANY_PROBES, MANY_SOCKETS } from './budget.ts';
+import {
+  type Candidate,
+  classifyNat,
+  ownCandidates,
+  type PathKind,
+  probeTargets,
+  publicAddressOf,
+  type Sightings,
+} from './candidates.ts';
+import { drive, type Probing } from './drive.ts';
+import { createGauge, measuringProbes } from './gauge.ts';
+import type { Network } from './network.ts';
+import { createProbeCodec } from './probe.ts';
+import { Prober, SWEEP, type Target } from './prober.ts';
+import type { PunchRequest } from './punch.ts';
+import { reflect } from './reflect.ts';
+import { isHopeless, type Position, PRIMER_TTLS, sideWithManySockets } from './tactics.ts';
+import type { UdpSocket } from './udp.ts';
+
+export const PRIMER = Buffer.of(0);
+
+const ROUND_MS = 1300;
+const SWEEP_MS = (MANY_PROBES / SWEEP.batch) * SWEEP.everyMs;
+const MAX_ROUND_TRIP_MS = 3000;
+const MAPPING_WAIT_MS = 1000;
+const MEASURING_MS = 300;
+const PRIMERS_AT_ONCE = 32;
+const FIRST_NAT_PORT = 1024;
+
+export interface Found {
+  readonly socket: UdpSocket;
+  readonly endpoint: Endpoint;
+  readonly kind: PathKind;
+  /** Of the outer packets. */
+  readonly mtu: number;
+  readonly isFixed: boolean;
+  readonly isMapped: boolean;
+}
+
+export interface Outcome {
+  readonly found: Found | undefined;
+  readonly ours: Position;
+  readonly theirs: Position;
+}
+
+interface Round extends PunchRequest {
+  readonly network: Network;
+  readonly number: number;
+  /** The first is the one that the candidates are for. */
+  readonly sockets: [UdpSocket, ...UdpSocket[]];
+}
+
+/** Leaves open only the socket of the path that it found. */
+export async function runRound(network: Network, request: PunchRequest, number: number): Promise<Outcome> {
+  // A failed round may have left NAT state that spoils its port, so each has a new one.
+  const round: Round = { ...request, network, number, sockets: [await network.openSocket(request.fixedPort)] };
+  let outcome: Outcome | undefined;
+  try {
+    outcome = await play(round);
+    return outcome;
+  } finally {
+    if (!outcome?.found?.isMapped) network.mappings.release(round.sockets[0].port);
+    await Promise.all(
+      round.sockets.filter((socket) => socket !== outcome?.found?.socket).map((socket) => socket.close()),
+    );
+  }
+}
+
+async function play(round: Round): Promise<Outcome> {
+  const { network, channel, leads, number, fixedEndpoint } = round;
+  const [sightings, configured] = await Promise.all([
+    lookAround(round),
+    fixedEndpoint ? network.lookUp(fixedEndpoint) : [],
+  ]);
+  const mayProbeMany = network.budget !== undefined;
+  const ours = {
+    nat: classifyNat(sightings),
+    mayProbeMany,
+    mayOpenMany: mayProbeMany && !sightings.isFixed,
+    candidates: ownCandidates(sightings),
+  };
+  channel.send({ type: 'candidates', port: sightings.port, ...ours });
+  const theirs = await channel.expect('candidates');
+  if (isHopeless(number, ours, theirs)) return { found: undefined, ours, theirs };
+
+  const ownEndpoints = configured.map((endpoint): Candidate => ({ ...endpoint, kind: 'fixed', isConfigured: true }));
+  const targets = probeTargets(
+    [...ownEndpoints, ...(await guesses(round, theirs)), ...theirs.candidates],
+    sightings.local,
+  );
+  const side = leads ? sideWithManySockets(number, ours, theirs) : sideWithManySockets(number, theirs, ours);
+  const part = side && (side === (leads ? 'leader' : 'follower') ? 'open' : 'sweep');
+  const chosen = await probe(round, targets, part, ours.nat !== 'none');
+  if (!chosen) return { found: undefined, ours, theirs };
+
+  const isOnFirstSocket = chosen.socket === round.sockets[0];
+  const needsMapping = chosen.kind === 'mapped' || (chosen.kind === 'punch' && ours.nat !== 'easy');
+  const isMapped = sightings.mapped !== undefined && isOnFirstSocket && needsMapping;
+  const kind = isMapped ? 'mapped' : chosen.kind === 'punch' && sightings.isFixed ? 'fixed' : chosen.kind;
+  return { found: { ...chosen, kind, isMapped, isFixed: sightings.isFixed }, ours, theirs };
+}
+
+async function lookAround({ network, channel, number, fixedPort, sockets: [socket] }: Round): Promise<Sightings> {
+  const mapping = network.mappings.request(socket.port);
+  const [local, servers] = await Promise.all([network.localAddresses(), network.stunServers()]);
+  const hasIpv4 = local.some(({ address, exposed }) => exposed && familyOf(address) === 4 && isUnicast(address));
+  const reflections = hasIpv4 ? await reflect(socket, servers, channel.signal) : [];
+  // The first round takes a mapping only if it is there already, so that a router without one costs no time.
+  const mapped = await abortable(within(number > 0 ? MAPPING_WAIT_MS : 0, mapping), channel.signal);
+  return { port: socket.port, isFixed: Boolean(fixedPort) || network.hasPortRange, local, reflections, mapped };
+}
+
+/** For a peer that no STUN server answered: the address that Tailscale knows it by, and a NAT that keeps ports. */
+async function guesses({ network, channel }: Round, { nat, port }: MessageOf<'candidates'>): Promise<Candidate[]> {
+  const addresses = nat === 'unknown' ? await network.tailscaleViewOf(channel.pair.peer) : [];
+  return addresses.map((address) => ({ address, port, kind: 'punch' }));
+}
+
+type Chosen = Pick<Found, 'socket' | 'endpoint' | 'kind' | 'mtu'>;
+
+async function probe(
+  round: Round,
+  targets: readonly Candidate[],
+  part: 'open' | 'sweep' | undefined,
+  isBehindNat: boolean,
+): Promise<Chosen | undefined> {
+  const { network, channel, leads, number, sockets } = round;
+  const aim = part && publicAddressOf(targets);
+  const charge = aim && (await network.budget?.reserve(part === 'open' ? MANY_SOCKETS : MANY_PROBES, channel.signal));
+  const sweep = aim && charge && part === 'sweep' ? randomPorts(aim.address) : [];
+  const codec = createProbeCodec(round.secret, number, leads);
+  const [prober, gauge] = [new Prober(codec, targets, sweep), createGauge()];
+  let probing: Probing | undefined;
+  try {
+    if (aim && charge && part === 'open') await openManyPorts(round, aim);
+    // A probe that reaches a Linux router before that router's own host has sent one takes the port
+    // that the host needs. So both open their own NAT first. With no NAT, a primer would only arrive early.
+    const primers = targets
+      .filter(({ address }) => isBehindNat && familyOf(address) === 4)
+      .map((to) => ({ to, data: PRIMER }));
+    await sockets[0].send([...primers, ...primers], PRIMER_TTLS[number]);
+    probing = drive(prober, gauge, codec, sockets);
+    const primedAt = now();
+    channel.send({ type: 'primed' });
+    await channel.expect('primed');
+    probing.start();
+
+    const slack = Math.min(2 * (now() - primedAt), MAX_ROUND_TRIP_MS);
+    const target = leads
+      ? await lead(channel, probing, ROUND_MS + slack + (part ? SWEEP_MS : 0))
+      : await follow(channel, prober);
+    const socket = target && sockets[target.via];
+    if (!target || !socket) return undefined;
+
+    const endpoint = { address: target.address, port: target.port };
+    await socket.send(measuringProbes(codec, endpoint, await network.routeMtu(endpoint.address, socket.port)));
+    const arrived = await gauge.read(MEASURING_MS + Math.min(2 * (now() - primedAt), MAX_ROUND_TRIP_MS));
+    // By now an ICMP error may have lowered the route's MTU.
+    const mtu = Math.min(arrived ?? Number.POSITIVE_INFINITY, await network.routeMtu(endpoint.address, socket.port));
+    return { socket, endpoint, kind: target.kind, mtu };
+  } finally {
+    probing?.stop();
+    if (charge) charge(part === 'open' ? MANY_SOCKETS : sweep.length - prober.unswept);
+  }
+}
+
+/** Behind a hard NAT, each socket's primer opens one random public port towards the peer. */
+async function openManyPorts({ network, channel, number, sockets }: Round, to: Endpoint): Promise<void> {
+  const many = await network.openMany(MANY_SOCKETS);
+  sockets.push(...many);
+  for (const [index, socket] of many.entries()) {
+    await socket.send([{ to, data: PRIMER }], PRIMER_TTLS[number]);
+    if (index % PRIMERS_AT_ONCE === 0) await sleep(5, channel.signal);
+  }
+}
+
+function randomPorts(address: string): Endpoint[] {
+  const ports = new Set<number>();
+  while (ports.size < MANY_PROBES) ports.add(randomInt(FIRST_NAT_PORT, 65536));
+  return [...ports].map((port) => ({ address, port }));
+}
+
+async function lead(channel: Channel, probing: Probing, windowMs: number): Promise<Target | undefined> {
+  const proof = await abortable(probing.choiceWithin(windowMs), channel.signal);
+  channel.send(proof ? { type: 'select', sequence: proof.sequence, kind: proof.target.kind } : { type: 'retry' });
+  return proof?.target;
+}
+
+async function follow(channel: Channel, prober: Prober): Promise<Target | undefined> {
+  const verdict = await channel.expect('select', 'retry');
+  if (verdict.type === 'retry') return undefined;
+  const source = prober.sourceOf(verdict.sequence);
+  if (!source) throw channel.violation('it chose a path that was never probed');
+  return { ...source, kind: verdict.kind === 'takeover' ? 'punch' : verdict.kind };
+}

@@ -1,0 +1,49 @@
+// What each round of a punch tries. Both hosts work it out from the same facts, so they need not discuss it.
+import type { NatKind, PathKind } from './candidates.ts';
+
+/**
+ * A primer must pass our own NAT and die before the peer's. How deep ours is cannot be known,
+ * so each round guesses anew: a home router, two routers in a row, a carrier's NAT.
+ */
+export const PRIMER_TTLS = [2, 3, 6] as const;
+
+/** What a side says of itself at the start of a round. */
+export interface Position {
+  readonly nat: NatKind;
+  /** It is willing to open many sockets, and to probe many ports. */
+  readonly mayOpenMany: boolean;
+  readonly mayProbeMany: boolean;
+  readonly candidates: readonly { readonly kind: PathKind }[];
+}
+
+/** The side that opens many sockets in this round while the other probes random ports, if either does. */
+export function sideWithManySockets(
+  round: number,
+  leader: Position,
+  follower: Position,
+): 'leader' | 'follower' | undefined {
+  const fits = (side: Position, other: Position): boolean => {
+    if (!side.mayOpenMany || !other.mayProbeMany || other.nat === 'hard' || other.nat === 'unknown') return false;
+    if (side.nat !== 'hard' && side.nat !== 'unsure') return false;
+    // Cheaper ways get the first round, where one looks likely.
+    const hasBetterHope = side.nat === 'unsure' || other.nat === 'none' || hasShortcut(side, other);
+    return round > 0 || !hasBetterHope;
+  };
+  const sides = [
+    ...(fits(leader, follower) ? (['leader'] as const) : []),
+    ...(fits(follower, leader) ? (['follower'] as const) : []),
+  ];
+  if (sides.length === 2 && leader.nat !== follower.nat) return leader.nat === 'hard' ? 'leader' : 'follower';
+  return sides[round % sides.length];
+}
+
+/** True once more rounds cannot help. The second round is the first that waits for a port mapping. */
+export function isHopeless(round: number, ours: Position, theirs: Position): boolean {
+  return round > 0 && ours.nat === 'hard' && theirs.nat === 'hard' && !hasShortcut(ours, theirs);
+}
+
+function hasShortcut(...sides: readonly Position[]): boolean {
+  const offers = (side: Position, kinds: readonly PathKind[]): boolean =>
+    side.candidates.some(({ kind }) => kinds.includes(kind));
+  return sides.some((side) => offers(side, ['mapped', 'fixed'])) || sides.every((side) => offers(side, ['ipv6']));
+}

@@ -1,0 +1,93 @@
+// The last resort: WireGuard takes tailscaled's UDP port, and with it the path that Tailscale has found.
+import { type Endpoint, familyOf } from '../common/address.ts';
+import { createLocks, now, pollUntil, sleep } from '../common/async.ts';
+import type { Reporter } from '../common/report.ts';
+import type { Survey } from '../host/survey.ts';
+import { canRestartTailscaled, withoutTailscaled } from '../host/tailscaled.ts';
+import { OUTER_MARK } from '../routing/numbers.ts';
+import type { Peer } from '../tailnet/identity.ts';
+import type { LocalApi } from '../tailnet/local-api.ts';
+import { isProbeable } from './candidates.ts';
+import type { Path } from './punch.ts';
+
+/** A cold path answers through DERP first. */
+const PING = { timeoutMs: 1000, pauseMs: 200 } as const;
+/** Lets our last words leave through tailscaled before it stops. */
+const FLUSH_MS = 500;
+/** Retries must not cut the tailnet again and again for a peer with which it does no good. */
+const REST_AFTER_FAILURE_MS = 120_000;
+
+/** Tailscale's direct path to a peer. */
+export interface TailscalePath {
+  readonly port: number;
+  readonly endpoint: Endpoint;
+  readonly mtu: number;
+  /** Our address, as the peer sees it, is not one of ours. */
+  isBehindNat(seenAs: string): boolean;
+}
+
+export interface Takeovers {
+  /** Root has allowed it in daemon.ini. */
+  readonly isAllowed: boolean;
+  isPossible(peer: Peer): Promise<boolean>;
+  /** Undefined if Tailscale is relayed after that long. */
+  find(peer: Peer, patienceMs: number, signal: AbortSignal): Promise<TailscalePath | undefined>;
+  /** One takeover at a time. */
+  inTurn<T>(report: Reporter, signal: AbortSignal, task: () => Promise<T>): Promise<T>;
+  /** `agree` is the last word with the peer. Handing this path over restarts tailscaled. */
+  pathOver(found: TailscalePath, peer: Peer, report: Reporter, agree: () => Promise<void>): Path;
+  noteSuccess(peer: Peer): void;
+}
+
+export function createTakeovers(api: LocalApi, survey: Survey, isAllowed: boolean): Takeovers {
+  const turns = createLocks();
+  const restsUntil = new Map<string, number>();
+  let queued = 0;
+
+  async function findOnce({ addresses: [address = ''] }: Peer): Promise<TailscalePath | undefined> {
+    const endpoint = await api.directEndpoint(address, PING.timeoutMs);
+    if (!endpoint || !isProbeable(endpoint.address)) return undefined;
+    const [status, local] = await Promise.all([api.status({ peers: false }), survey.localAddresses()]);
+    const isOurs = (own: string): boolean => local.some((each) => each.address === own);
+    const port = status.self?.endpoints.find(
+      (own) => isOurs(own.address) && familyOf(own.address) === familyOf(endpoint.address),
+    )?.port;
+    if (!port) return undefined;
+    const mtu = await survey.pathMtu({ to: endpoint.address, sourcePort: port, mark: OUTER_MARK });
+    return { port, endpoint, mtu, isBehindNat: (seenAs) => !isOurs(seenAs) };
+  }
+
+  return {
+    isAllowed,
+    isPossible: async ({ id }) => now() >= (restsUntil.get(id) ?? 0) && canRestartTailscaled(),
+    async find(peer, patienceMs, signal) {
+      let found: TailscalePath | undefined;
+      async function look(): Promise<boolean> {
+        found = await findOnce(peer).catch(() => undefined);
+        return found !== undefined || (patienceMs > 0 && (await sleep(PING.pauseMs, signal).then(() => false)));
+      }
+      await pollUntil(look, patienceMs, signal);
+      return found;
+    },
+    async inTurn(report, signal, task) {
+      if (queued++ > 0) report.step(`Waiting to take over tailscaled's port: number ${queued - 1} in the queue`);
+      try {
+        return await turns.hold('tailscaled', task, signal);
+      } finally {
+        queued--;
+      }
+    },
+    pathOver: ({ port, endpoint, mtu }, peer, report, agree) => ({
+      ...{ port, endpoint, mtu, kind: 'takeover', isFixed: true, isMapped: false },
+      release: async () => undefined,
+      async handOver(bind) {
+        report.warn(`Taking over UDP port ${port}: tailscaled restarts, and the tailnet is cut for some seconds`);
+        await agree();
+        restsUntil.set(peer.id, now() + REST_AFTER_FAILURE_MS);
+        await sleep(FLUSH_MS);
+        await withoutTailscaled(bind);
+      },
+    }),
+    noteSuccess: ({ id }) => void restsUntil.delete(id),
+  };
+}
