@@ -62,6 +62,10 @@ export async function askOrAct<C extends Command>(request: RequestOf<C> & { comm
   } catch (error) {
     if (toWirescaleError(error).code !== 'daemon-unavailable' || process.geteuid?.() !== 0) throw error;
   }
+  return act<C>(request);
+}
+
+export async function act<C extends Command>(request: RequestOf<C> & { command: C }): Promise<Outcome<C>> {
   const { runAlone } = await import('../daemon/main.ts');
   const id = newRequestId();
   const report: Reporter = { step: (message) => printStep(id, message), warn: (message) => printWarning(id, message) };

@@ -3,7 +3,7 @@ import { pollUntil } from '../common/async.ts';
 import { hostFailure, SEE_THE_LOG, WirescaleError } from '../common/errors.ts';
 import { exists } from '../common/files.ts';
 import { run } from '../host/programs.ts';
-import { ask, isDaemonAbsent } from './client.ts';
+import { act, ask, isDaemonAbsent } from './client.ts';
 import { switchesAsKeys, type TunnelSwitches } from './options.ts';
 import { print } from './output.ts';
 import { requireRoot } from './root.ts';
@@ -27,6 +27,16 @@ export async function stop(): Promise<void> {
   requireRoot('stop the daemon');
   const wasRunning = (await stopUnits()) || (await stopProcess());
   print(wasRunning ? 'The daemon has stopped. Its tunnels stay up.' : 'The daemon was not running.');
+}
+
+export async function reload(): Promise<void> {
+  await ask({ command: 'reload' });
+}
+
+/** What a daemon does as it stops, for one that did not get to. */
+export async function tidy(): Promise<void> {
+  requireRoot('tidy up after the daemon');
+  await act({ command: 'sync' });
 }
 
 /** The socket goes too, or the next command would start the daemon again. */

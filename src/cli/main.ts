@@ -18,8 +18,9 @@ const program = new Command('wirescale')
   .exitOverride();
 
 withTunnelSwitches(program.command('upgrade'))
-  .description('make a tunnel to a peer')
-  .argument('<peer>', 'its name or tailnet address')
+  .description('make a tunnel to each peer')
+  .argument('[peer...]', 'their names or tailnet addresses')
+  .option('--all', 'every Linux peer that is online')
   .option('-i, --interface <name>', "name the interface (default: the peer's name)", interfaceName)
   .option('--suffix-number <n>', 'add this number to the name, and use it for %s', suffixNumber)
   .option('--remote-interface <name>', 'give up unless the peer names its end so', interfaceName)
@@ -27,7 +28,8 @@ withTunnelSwitches(program.command('upgrade'))
   .option('--recreate-tries <n>', 'after that, try to make it again for n times 30 s', tries)
   .option('--persist', 'bring it back after any reboot or outage, until "down"')
   .option('--no-persist', 'do not, whatever the peer file says')
-  .action(async (peer: string, options: UpgradeOptions) => (await import('./upgrade.ts')).upgrade(peer, options));
+  .option('--json', 'print the outcome as JSON')
+  .action(async (peers: string[], options: UpgradeOptions) => (await import('./upgrade.ts')).upgrade(peers, options));
 
 program
   .command('down')
@@ -76,6 +78,18 @@ program
   .action(async (files: string[], options: { json?: boolean }) => (await import('./check.ts')).check(files, options));
 
 program
+  .command('allow')
+  .description('let peers ask this host for a transparent tunnel')
+  .argument('<who...>', "a peer's name, tag:NAME, user:LOGIN or *")
+  .action(async (who: string[]) => (await import('./allow.ts')).allow(who));
+
+program
+  .command('disallow')
+  .description('take that back, and end their tunnels')
+  .argument('<who...>', 'as given to "allow"')
+  .action(async (who: string[]) => (await import('./allow.ts')).disallow(who));
+
+program
   .command('forget')
   .description('let a new node take over the name of an old peer')
   .argument('<name>', "the peer's name")
@@ -94,6 +108,16 @@ daemon
   .command('stop')
   .description('end the daemon; tunnels stay up')
   .action(async () => (await import('./daemon.ts')).stop());
+
+daemon
+  .command('reload')
+  .description('reread daemon.ini')
+  .action(async () => (await import('./daemon.ts')).reload());
+
+daemon
+  .command('tidy')
+  .description("after a daemon was killed: move transparent tunnels' traffic back to Tailscale")
+  .action(async () => (await import('./daemon.ts')).tidy());
 
 tolerateClosedPipe();
 try {

@@ -20,6 +20,9 @@ export function formatStatus({ tunnels, ended, exitNode }: Results['status'], no
     ...tunnels.flatMap((tunnel) => noteOnTrouble(tunnel, now)),
     ...[...ended.filter(({ returning }) => returning), ...history].map((tunnel) => noteOnEnding(tunnel, now)),
   ];
+  if (tunnels.some(({ acls }) => acls)) notes.push("Inside a transparent tunnel, the tailnet's ACLs apply.");
+  if (tunnels.some(({ acls }) => !acls))
+    notes.push("Inside a configured tunnel, AllowedIPs and this host's firewall apply; the tailnet's ACLs do not.");
   if (tunnels.some(({ backend }) => backend === 'userspace')) {
     notes.push('"userspace" is wireguard-go, which is slower: this kernel has no WireGuard.');
   }
@@ -32,6 +35,7 @@ function formatTunnels(tunnels: readonly TunnelStatus[], now: number): string {
   const columns: Record<string, (tunnel: TunnelStatus) => string> = {
     INTERFACE: (tunnel) => tunnel.interface,
     PEER: ({ peer }) => peer,
+    KIND: ({ kind }) => kind,
     STATE: ({ state }) => state,
     BACKEND: ({ backend }) => backend,
     ADDRESS: ({ addresses }) => addresses[0] ?? '',
@@ -55,7 +59,9 @@ function noteOnExit({ interface: name, state }: ExitStatus): string {
   return `Internet traffic is blocked until the exit node ${name} is back. "wirescale exit-node --stop" lifts the block.`;
 }
 
-function noteOnTrouble({ interface: name, reason, since, triesLeft }: TunnelStatus, now: number): string[] {
+function noteOnTrouble({ interface: name, state, reason, since, triesLeft }: TunnelStatus, now: number): string[] {
+  if (since && state === 'fallback')
+    return [`Traffic for ${name} has been on Tailscale for ${ago(since, now)}: ${reason}`];
   return since ? [`${name} has been recovering for ${ago(since, now)} (${formatTries(triesLeft)}): ${reason}`] : [];
 }
 

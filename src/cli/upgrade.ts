@@ -1,27 +1,91 @@
-import { ask } from './client.ts';
+import { EXIT_STATUS, explanationOf, toWirescaleError, WirescaleError } from '../common/errors.ts';
+import type { Results } from '../daemon/local-protocol.ts';
+import { ask, type Outcome } from './client.ts';
 import { switchesAsKeys, type TunnelSwitches } from './options.ts';
-import { printStep } from './output.ts';
+import { print, printError, printJson, printStep } from './output.ts';
+
+const AT_ONCE = 16;
 
 export interface UpgradeOptions extends TunnelSwitches {
+  readonly all?: boolean;
   readonly interface?: string;
   readonly suffixNumber?: number;
   readonly remoteInterface?: string;
   readonly recoverTries?: number;
   readonly recreateTries?: number;
   readonly persist?: boolean;
+  readonly json?: boolean;
 }
 
-export async function upgrade(peer: string, options: UpgradeOptions): Promise<void> {
-  const { suffixNumber, remoteInterface } = options;
-  const settings = {
-    interface: options.interface,
-    ...switchesAsKeys(options),
-    'recover-tries': options.recoverTries,
-    'recreate-tries': options.recreateTries,
-    persist: options.persist,
-  };
-  const { id, result } = await ask({ command: 'upgrade', peer, settings, suffixNumber, remoteInterface });
-  const { tunnel } = result;
-  const news = result.changed ? `Success! ${tunnel.interface} is up` : `${tunnel.interface} is already up`;
-  printStep(id, `${news}: ${tunnel.backend} WireGuard to ${tunnel.peer} at ${tunnel.endpoint}`);
+type Attempt = { readonly peer: string } & (
+  | { readonly outcome: Outcome<'upgrade'> }
+  | { readonly error: WirescaleError }
+);
+
+export async function upgrade(named: readonly string[], options: UpgradeOptions): Promise<void> {
+  if ((named.length === 0) !== Boolean(options.all)) throw usage('Name at least one peer, or give --all.');
+  const [only] = named;
+  if (only !== undefined && named.length === 1) {
+    const { id, result } = await upgradeOne(only, options);
+    return options.json ? printJson(result) : printStep(id, describe(result));
+  }
+  if (options.interface) throw usage('--interface names one tunnel, so it takes one peer.');
+
+  const attempts = await upgradeEach(
+    options.all ? (await ask({ command: 'peers' })).result : [...new Set(named)],
+    options,
+  );
+  // Most of a tailnet may have nothing to do with wirescale.
+  const isSkipped = ({ code }: WirescaleError): boolean => options.all === true && code === 'peer-has-no-daemon';
+  const failures = attempts.flatMap((attempt) =>
+    'error' in attempt && !isSkipped(attempt.error) ? [attempt.error] : [],
+  );
+  process.exitCode = Math.max(0, ...failures.map(({ code }) => EXIT_STATUS[code]));
+  if (options.json) {
+    const results = attempts.map((attempt) => ({
+      peer: attempt.peer,
+      ...('error' in attempt ? { changed: false, error: explanationOf(attempt.error) } : attempt.outcome.result),
+    }));
+    return printJson({ changed: results.some(({ changed }) => changed), results });
+  }
+  if (attempts.length === 0) print('No Linux peer is online.');
+  for (const attempt of attempts) {
+    if ('outcome' in attempt) print(`${attempt.peer}: ${describe(attempt.outcome.result)}`);
+    else if (isSkipped(attempt.error)) print(`${attempt.peer}: skipped, since it has no wirescale daemon`);
+    else printError({ ...explanationOf(attempt.error), message: `${attempt.peer}: ${attempt.error.message}` });
+  }
+}
+
+function upgradeOne(peer: string, options: UpgradeOptions): Promise<Outcome<'upgrade'>> {
+  const { suffixNumber, remoteInterface, persist } = options;
+  const tries = { 'recover-tries': options.recoverTries, 'recreate-tries': options.recreateTries };
+  const settings = { interface: options.interface, persist, ...switchesAsKeys(options), ...tries };
+  return ask({ command: 'upgrade', peer, settings, suffixNumber, remoteInterface });
+}
+
+async function upgradeEach(peers: readonly string[], options: UpgradeOptions): Promise<Attempt[]> {
+  const queue = [...peers];
+  const attempts: Attempt[] = [];
+  process.setMaxListeners(AT_ONCE + 2).once('SIGINT', () => queue.splice(0));
+  async function work(): Promise<void> {
+    for (let peer = queue.shift(); peer !== undefined; peer = queue.shift()) {
+      const result = await upgradeOne(peer, options).then(
+        (outcome) => ({ outcome }),
+        (error: unknown) => ({ error: toWirescaleError(error) }),
+      );
+      attempts.push({ peer, ...result });
+    }
+  }
+  await Promise.all(Array.from({ length: AT_ONCE }, work));
+  return attempts.sort((a, b) => peers.indexOf(a.peer) - peers.indexOf(b.peer));
+}
+
+function describe({ changed, tunnel }: Results['upgrade']): string {
+  const what = `${tunnel.backend} WireGuard to ${tunnel.peer} at ${tunnel.endpoint}`;
+  if (tunnel.state !== 'up') return `${tunnel.interface} exists, but carries no traffic just now: ${tunnel.reason}`;
+  return `${changed ? `Success! ${tunnel.interface} is up` : `${tunnel.interface} is already up`}: ${what}`;
+}
+
+function usage(message: string): WirescaleError {
+  return new WirescaleError('usage', message, { hint: '"wirescale upgrade --help" shows the usage.' });
 }

@@ -9,6 +9,7 @@ export const EXIT_STATUS = {
   'dns-unavailable': 1,
   'exit-conflict': 1,
   'hook-failed': 1,
+  'host-unfit': 1,
   'host-failure': 1,
   'identity-changed': 1,
   internal: 1,
@@ -110,4 +111,9 @@ export function ignoring(...errnos: readonly string[]): (error: unknown) => unde
     if (!errnos.includes(errnoOf(error) ?? '')) throw error;
     return undefined;
   };
+}
+
+export function explanationOf(error: unknown): Explanation {
+  const { code, message, hint } = toWirescaleError(error);
+  return { code, message, hint };
 }

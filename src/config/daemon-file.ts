@@ -8,9 +8,13 @@ import type { Overrides } from './overrides.ts';
 import { resolve } from './precedence.ts';
 import { errorAt, type Problem, throwOnErrors } from './problem.ts';
 import { readTrustedFile } from './read-file.ts';
+import { type Selector, selectorList } from './selectors.ts';
 import * as values from './values.ts';
 
 export interface DaemonSettings {
+  /** Who may have a transparent tunnel, and whom to ask for one. */
+  readonly accept: readonly Selector[];
+  readonly auto: readonly Selector[];
   readonly 'tailscale-socket': string;
   /** Seconds that one hook may run. */
   readonly 'hook-timeout': number;
@@ -29,6 +33,8 @@ export interface DaemonSettings {
 }
 
 export const DAEMON_DEFAULTS: DaemonSettings = {
+  accept: [],
+  auto: [],
   'tailscale-socket': '/var/run/tailscale/tailscaled.sock',
   'hook-timeout': 60,
   'log-level': 'info',
@@ -44,6 +50,8 @@ export const DAEMON_DEFAULTS: DaemonSettings = {
 };
 
 const PARSERS: { readonly [K in keyof DaemonSettings]: values.Parser<DaemonSettings[K]> } = {
+  accept: selectorList,
+  auto: selectorList,
   'tailscale-socket': values.absolutePath,
   'hook-timeout': values.integer(1, 240),
   'log-level': values.oneOf('debug', 'info', 'warn', 'error'),
@@ -74,6 +82,8 @@ export function parseDaemonFile(file: Buffer): { settings: Partial<DaemonSetting
     } else {
       const value = PARSERS[key](String(written));
       if (value instanceof values.Invalid) problems.push(errorAt(number, `${key} ${value.reason}`));
+      else if (key === 'accept' || key === 'auto')
+        Object.assign(settings, { [key]: [...(settings[key] ?? []), ...(value as Selector[])] });
       else Object.assign(settings, { [key]: value });
     }
   }

@@ -1,5 +1,7 @@
+import { messageOf } from '../common/errors.ts';
 import type { Operation } from '../common/report.ts';
-import { findTunnel } from '../tunnel/downs.ts';
+import { couldRunWirescale } from '../tailnet/identity.ts';
+import { AT_SHUTDOWN, BY_HAND, findTunnel } from '../tunnel/downs.ts';
 import { describeEnded, describeTunnel, type TunnelStatus } from '../tunnel/status.ts';
 import type { Tunnel } from '../tunnel/tunnel.ts';
 import type { Command, ExitChange, Request, RequestOf, Results } from './local-protocol.ts';
@@ -27,6 +29,10 @@ export async function execute(parts: Parts, request: Request, operation: Operati
       return changeExit(parts, async () => (await parts.exits.stop()) !== undefined);
     case 'sync':
       return changeExit(parts, () => parts.exits.sync().then(() => false));
+    case 'reload':
+      return reload(parts, operation);
+    case 'peers':
+      return (await parts.tailnet.everyone()).peers.filter(couldRunWirescale).map(({ name }) => name);
     case 'status':
       return status(parts);
     case 'pid':
@@ -42,7 +48,7 @@ async function upgrade(parts: Parts, request: RequestOf<'upgrade'>, operation: O
 }
 
 async function down(
-  { keeper: { downs }, units, exits }: Parts,
+  { keeper: { downs }, units, exits, holds }: Parts,
   { name, suspend }: RequestOf<'down'>,
   operation: Operation,
 ): Promise<Results['down']> {
@@ -56,12 +62,24 @@ async function down(
     await exits.stop();
     operation.report.step(`Interface '${exit}' has been deactivated as an exit node ❌`);
   }
+  for (const { kind, peer } of suspend ? [] : targets) {
+    if (kind === 'transparent')
+      await holds.place(peer.id).catch((error: unknown) => operation.report.warn(messageOf(error)));
+  }
   const endings = targets.map((target) =>
-    downs.ask(target, suspend, operation).finally(() => units.settled(target.interface)),
+    downs.ask(target, suspend ? AT_SHUTDOWN : BY_HAND, operation).finally(() => units.settled(target.interface)),
   );
   await Promise.allSettled(endings);
   await Promise.all(endings);
   return { changed: endsRole || targets.length > 0, removed: targets.map((target) => target.interface) };
+}
+
+async function reload({ settings, keeper, fleet, log }: Parts, { report }: Operation): Promise<null> {
+  await settings.reload(report);
+  log.info('Reloaded daemon.ini');
+  keeper.revocation.review();
+  fleet.reconsider();
+  return null;
 }
 
 async function changeExit({ exits }: Parts, change: () => Promise<boolean>): Promise<ExitChange> {
@@ -93,7 +111,7 @@ async function status(parts: Parts): Promise<Results['status']> {
   };
 }
 
-async function describe({ devices, survey, keeper }: Parts, tunnel: Tunnel): Promise<TunnelStatus> {
+async function describe({ devices, survey, keeper, switchboard }: Parts, tunnel: Tunnel): Promise<TunnelStatus> {
   const [device, link] = await Promise.all([
     devices.read(tunnel).catch(() => undefined),
     survey.link(tunnel.interface),
@@ -101,7 +119,7 @@ async function describe({ devices, survey, keeper }: Parts, tunnel: Tunnel): Pro
   return describeTunnel(tunnel, {
     device,
     link,
-    trouble: keeper.recoveries.troubleOf(tunnel),
+    trouble: switchboard.fallbackOf(tunnel) ?? keeper.recoveries.troubleOf(tunnel),
     node: keeper.revocation.nodeOf(tunnel),
   });
 }

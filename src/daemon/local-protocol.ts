@@ -22,6 +22,8 @@ export const requestSchema = z.discriminatedUnion('command', [
   z.object({ command: z.literal('exit-use'), name, options: exitOptionsSchema, force: z.boolean() }),
   z.object({ command: z.literal('exit-stop') }),
   z.object({ command: z.literal('sync') }),
+  z.object({ command: z.literal('reload') }),
+  z.object({ command: z.literal('peers') }),
   z.object({ command: z.literal('status') }),
   z.object({ command: z.literal('pid') }),
 ]);
@@ -50,6 +52,9 @@ export interface Results {
   readonly 'exit-use': ExitChange;
   readonly 'exit-stop': ExitChange;
   readonly sync: ExitChange;
+  readonly reload: null;
+  /** The names of those that are online and run Linux. */
+  readonly peers: readonly string[];
   readonly pid: { readonly pid: number };
 }
 

@@ -1,7 +1,7 @@
 import { rm, writeFile } from 'node:fs/promises';
 import { version } from '../../package.json';
 import { CONTROL_SOCKET, PID_FILE, STATUS_SOCKET } from '../common/paths.ts';
-import type { Operation } from '../common/report.ts';
+import { type Operation, ownOperation } from '../common/report.ts';
 import { DAEMON_DEFAULTS, type DaemonSettings, loadDaemonSettings } from '../config/daemon-file.ts';
 import { lowPortsNeedRoot } from '../host/survey.ts';
 import { createServiceManager } from '../host/systemd.ts';
@@ -9,12 +9,14 @@ import type { Purpose, Wire } from '../protocol/wire.ts';
 import { CONTROL_PORT, LEGACY_PORT } from '../routing/numbers.ts';
 import { followTailscaled } from '../tailnet/follow.ts';
 import type { Pair } from '../tailnet/identity.ts';
+import { setTripwire } from '../transparent/tripwire.ts';
 import { execute } from './commands.ts';
 import type { Command, Request, Results } from './local-protocol.ts';
 import { type LocalServerOptions, serveLocally } from './local-server.ts';
 import { createLogger } from './logger.ts';
 import { createPeerServer } from './peer-server.ts';
 import { claimRunDirectory, giveSocketToAdmins } from './run-directory.ts';
+import { keepSettings } from './settings.ts';
 import { keepHostInOrder } from './upkeep.ts';
 import { assemble, type Parts } from './wiring.ts';
 
@@ -30,8 +32,9 @@ export async function runDaemon(commandLine: Partial<DaemonSettings>): Promise<v
   if (!(await lowPortsNeedRoot())) {
     log.warn('net.ipv4.ip_unprivileged_port_start is below 1024, so any user of this host can pose as its daemon');
   }
-  const parts = await assemble(settings, log);
-  const { api, tailnet, keeper, tasks } = parts;
+  const parts = await assemble(keepSettings(settings, commandLine), log);
+  const { api, tailnet, keeper, policy, switchboard, fleet, tasks } = parts;
+  process.on('SIGHUP', () => tasks.run(() => execute(parts, { command: 'reload' }, ownOperation(log, tasks.signal))));
   await writeFile(PID_FILE, `${process.pid}\n`).catch(() => undefined);
 
   const control = systemd.socketFd ? { fd: systemd.socketFd } : { path: CONTROL_SOCKET, setOwner: giveSocketToAdmins };
@@ -42,15 +45,20 @@ export async function runDaemon(commandLine: Partial<DaemonSettings>): Promise<v
     onCall: (wire: Wire, pair: Pair, purpose: Purpose) => keeper.onCall({ wire, pair }, purpose),
   };
   const peerServers = [
-    createPeerServer({ ...calls, port: CONTROL_PORT }),
+    createPeerServer({ ...calls, port: CONTROL_PORT, onTested: switchboard.onTested }),
     ...(settings.legacy ? [createPeerServer({ ...calls, port: LEGACY_PORT, onOriginal: keeper.onOriginal })] : []),
   ];
   async function listenAs(self: { addresses: readonly string[] }): Promise<void> {
     for (const server of peerServers) await server.listenAs(self);
   }
-  const listeners = { onUsable: listenAs, onNews: keeper.revocation.review };
-  await followTailscaled(api, listeners, log, tasks.signal);
-  keeper.start();
+  function onNews(isUsable: boolean): void {
+    keeper.revocation.review();
+    policy.onTailnetNews(isUsable);
+    fleet.onTailnetNews();
+  }
+  await followTailscaled(api, { onUsable: listenAs, onNews }, log, tasks.signal);
+  for (const part of [keeper, policy, fleet]) part.start();
+  setTripwire(parts);
   tasks.run(() => keepHostInOrder({ ...parts, onMoved: keeper.onMoved }));
   await systemd.ready();
   log.info('Ready');
@@ -67,7 +75,7 @@ export async function runAlone(request: Request, operation: Operation): Promise<
   // A broken daemon.ini may be the very reason that no daemon runs.
   const settings = await loadDaemonSettings({}).catch(() => DAEMON_DEFAULTS);
   await claimRunDirectory({ withControlSocket: false });
-  const parts = await assemble(settings, createLogger('warn', false));
+  const parts = await assemble(keepSettings(settings, {}), createLogger('warn', false));
   // Keeps a daemon from starting meanwhile.
   const stop = await serve(parts, { path: STATUS_SOCKET }, true);
   try {

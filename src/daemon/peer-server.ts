@@ -17,6 +17,7 @@ import { PURPOSES, type Purpose, type Wire, wireOver } from '../protocol/wire.ts
 import { CONTROL_PORT } from '../routing/numbers.ts';
 import type { Pair } from '../tailnet/identity.ts';
 import type { Tailnet } from '../tailnet/tailnet.ts';
+import { answerTestCall, isTestCall } from '../transparent/test-call.ts';
 
 const FIRST_UNPRIVILEGED_PORT = 1024;
 const REBIND_MS = 500;
@@ -32,11 +33,12 @@ interface Dependencies {
   readonly port: number;
   /** Set for the Python original's port, where callers need not be root or name a subprotocol. */
   readonly onOriginal?: (socket: WebSocket, pair: Pair) => void;
+  readonly onTested?: (address: string) => readonly number[] | undefined;
   readonly log: Log;
 }
 
 /** Takes calls from other daemons, and passes on those that come from root on a node that the tailnet knows. */
-export function createPeerServer({ tailnet, port, onCall, onOriginal, log }: Dependencies): PeerServer {
+export function createPeerServer({ tailnet, port, onCall, onOriginal, onTested, log }: Dependencies): PeerServer {
   const servers = new Map<string, Server>();
   const connections = new Map<Duplex, { address: string; opening: NodeJS.Timeout }>();
   const sockets = new WebSocketServer({
@@ -58,6 +60,7 @@ export function createPeerServer({ tailnet, port, onCall, onOriginal, log }: Dep
     if (connections.size >= MAX_CONNECTIONS || fromThere >= MAX_CONNECTIONS_PER_ADDRESS) return void socket.destroy();
     const opening = setTimeout(() => socket.destroy(), OPENING_TIMEOUT_MS);
     connections.set(socket, { address, opening });
+    if (onTested && isTestCall(socket)) answerTestCall(socket, onTested(parseAddress(address) ?? ''));
     socket.once('close', () => {
       clearTimeout(opening);
       connections.delete(socket);
@@ -74,6 +77,8 @@ export function createPeerServer({ tailnet, port, onCall, onOriginal, log }: Dep
     const address = parseAddress(request.socket.remoteAddress ?? '') ?? '';
     const offered = request.headers['sec-websocket-protocol']?.split(/\s*,\s*/) ?? [];
     const purpose = PURPOSES.find((name) => request.url === `/${name}`);
+    // Such a call may have come through a tunnel, past the ACLs.
+    if (isTestCall(request.socket)) return void stream.destroy();
     const isOriginal = onOriginal !== undefined && offered.length === 0;
     if (!isOriginal && (!offered.includes(SUBPROTOCOL) || !purpose))
       return refuse(stream, address, 426, 'it speaks another version of the protocol');

@@ -2,7 +2,7 @@ import { createAlarm, sleep } from '../common/async.ts';
 import { toWirescaleError } from '../common/errors.ts';
 import type { Log } from '../common/report.ts';
 import type { Tasks } from '../common/tasks.ts';
-import { watchHost } from '../host/changes.ts';
+import { watchNftables, watchRouting } from '../host/changes.ts';
 import { type Accepts, LEGACY_POLL_MS } from '../host/firewall/accepts.ts';
 import type { Reconcile } from '../host/reconciler.ts';
 import type { Survey } from '../host/survey.ts';
@@ -32,7 +32,8 @@ export async function keepHostInOrder({
   const alarm = createAlarm();
   let whereabouts: string | undefined;
   let complaints: string[] = [];
-  watchHost(alarm.ring);
+  watchRouting(alarm.ring);
+  watchNftables(alarm.ring);
 
   async function inspect(): Promise<string[]> {
     const failures = await reconcile();

@@ -109,7 +109,7 @@ export async function openExits({
 
   async function use(tunnel: Tunnel, options: ExitOptions, force: boolean, report: Reporter): Promise<boolean> {
     if (plays(tunnel) && JSON.stringify(options) === JSON.stringify(role?.options)) return false;
-    const objection = (force ? undefined : peerShortcoming(tunnel)) ?? unfitness(tunnel, options, isWorking(tunnel));
+    const objection = unfitness(tunnel, options, isWorking(tunnel)) ?? (force ? undefined : peerShortcoming(tunnel));
     if (objection) throw objection;
     await engage(tunnel, options);
     const lanResolver = role?.dnsServers.length ? undefined : role?.formerResolvers.find(isPrivate);
@@ -167,6 +167,15 @@ function keep(store: Store<Role>, role: Role | undefined): Promise<void> {
 }
 
 function unfitness(tunnel: Tunnel, { blocksAtBoot }: ExitOptions, isWorking: boolean): WirescaleError | undefined {
+  if (tunnel.kind === 'transparent') {
+    return new WirescaleError(
+      'usage',
+      `${tunnel.interface} is a transparent tunnel, which carries only the two hosts' own traffic.`,
+      {
+        hint: 'An exit node needs a configured tunnel: a peer file on each host.',
+      },
+    );
+  }
   if (!isWorking || !isEstablished(tunnel)) {
     return new WirescaleError('peer-unreachable', `${tunnel.interface} is not carrying traffic just now.`, {
       hint: 'Try again once "wirescale status" shows it as up.',

@@ -10,9 +10,12 @@ const PAYLOAD_OFFSET = 16;
 
 const REOPEN_MS = 100;
 
-/** Calls back whenever something that wirescale depends on may have changed. */
-export function watchHost(onChange: () => void): void {
+/** Calls back whenever links, addresses, routes or rules that wirescale depends on may have changed. */
+export function watchRouting(onChange: () => void): void {
   subscribe(NETLINK_ROUTE, Object.values(RTNLGRP), (message) => isRelevant(message) && onChange());
+}
+
+export function watchNftables(onChange: () => void): void {
   subscribe(NETLINK_NETFILTER, [NFNLGRP_NFTABLES], onChange);
 }
 

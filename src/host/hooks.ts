@@ -19,11 +19,11 @@ const MAX_OUTPUT_CHARS = 4096;
 /** Takes the command from the environment, which other users cannot read, unlike argv. */
 const LAUNCHER = 'hook=$WIRESCALE_HOOK; unset WIRESCALE_HOOK; eval "$hook"';
 
-export function createHookRunner(timeoutSeconds: number): RunHook {
+export function createHookRunner(timeoutSeconds: () => number): RunHook {
   return async ({ label, command }, report, signal) => {
     signal?.throwIfAborted();
     report.step(`Running ${label}`);
-    const { failure, output } = await runBash(command, timeoutSeconds, signal);
+    const { failure, output } = await runBash(command, timeoutSeconds(), signal);
     const lines = output.split('\n').map((line) => printable(line, 200));
     for (const line of lines.filter(Boolean).slice(-20)) report.step(`${label}: ${line}`);
     signal?.throwIfAborted();

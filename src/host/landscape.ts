@@ -7,8 +7,8 @@ import { type Link, listLinks } from './netlink/links.ts';
 import { type KernelRoute, listNotableRoutes } from './netlink/routes.ts';
 import { type KernelRule, listRules } from './netlink/rules.ts';
 import type { Netlink } from './netlink/socket.ts';
-import { TUNNEL_KINDS } from './survey.ts';
 
+export const TUNNEL_KINDS = ['wireguard', 'tun', 'xfrm', 'vti', 'vti6', 'ovpn', 'ovpn-dco'];
 const INNER_KINDS = ['bridge', 'veth', 'vxlan', 'ipip', 'dummy', ...TUNNEL_KINDS];
 
 /** The host's network as the kernel has it now. */

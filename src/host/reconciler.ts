@@ -1,3 +1,4 @@
+import { addressOf } from '../common/address.ts';
 import { coalesce } from '../common/async.ts';
 import { hostFailure, ignoring, type WirescaleError } from '../common/errors.ts';
 import type { Log } from '../common/report.ts';
@@ -60,9 +61,18 @@ export function createReconciler(dependencies: Dependencies): Reconcile {
     const isGuarded = failures.length === 0;
     await make(change("edit the host's firewall", () => accepts.ensure(isGuarded ? wanted.accepts : [])));
     await make(change('set a sysctl', () => sysctls.ensure(isGuarded ? wanted.sysctls : [])));
+    for (const step of linkChanges(route, present, wanted, isGuarded)) await make(step);
     for (const step of routingChanges(dependencies, present, wanted)) await make(step);
     return failures;
   });
+}
+
+function linkChanges(route: Netlink, { links }: Present, { linkIsUp }: WantedState, mayRaise: boolean): Change[] {
+  return links
+    .filter(({ group, name, up }) => group === LINK_GROUP && linkIsUp.get(name) === !up && (up || mayRaise))
+    .map(({ name, up }) =>
+      change(`set link ${name} ${up ? 'down' : 'up'}`, () => changeLink(route, name, { up: !up }), { device: name }),
+    );
 }
 
 function routingChanges(
@@ -73,7 +83,7 @@ function routingChanges(
   const ours = links.filter(({ group }) => group === LINK_GROUP);
   const names = new Map(links.map(({ index, name }) => [index, name]));
   const indexes = new Map([['', 0], ...ours.map(({ name, index }) => [name, index] as const)]);
-  const inUse = new Set([...wanted.addresses, ...wanted.routes].map(({ device }) => device));
+  const local = new Set(addresses.map(({ address }) => addressOf(address)));
   const named = <T extends { linkIndex: number }>(item: T): T & { device: string } => ({
     ...item,
     device: names.get(item.linkIndex) ?? '',
@@ -88,7 +98,8 @@ function routingChanges(
   const addressDiff = compare(addresses.map(named), placed(wanted.addresses), formatDeviceAddress);
   const routeDiff = compare(
     routes.filter(({ protocol }) => protocol === ROUTE_PROTOCOL).map(named),
-    placed(wanted.routes),
+    // A tailscaled that is restarting has taken its addresses away.
+    placed(wanted.routes).filter(({ source }) => !source || local.has(source)),
     formatRoute,
   );
   const ruleDiff = compare(
@@ -105,9 +116,6 @@ function routingChanges(
   const missingRules = ruleDiff.missing.toSorted((a, b) => b.priority - a.priority);
   return [
     ...staleRoutes(false),
-    ...ours
-      .filter(({ name, up }) => !up && inUse.has(name))
-      .map(({ name }) => change(`set link ${name} up`, () => changeLink(route, name, { up: true }), { device: name })),
     ...missingRules.map((rule) => change(`add ${formatRule(rule)}`, () => addRule(route, rule, ROUTE_PROTOCOL))),
     ...addressDiff.missing.map((entry) =>
       change(`add ${formatDeviceAddress(entry)}`, () => addAddress(route, entry).catch(ignoring('EEXIST')), entry),

@@ -3,6 +3,7 @@ import { addressOf, type Cidr, familyOf, isUnicast, lengthOf, networkOf } from '
 import type { Route } from '../routing/model.ts';
 import { LINK_GROUP, ROUTE_PROTOCOL, TABLE } from '../routing/numbers.ts';
 import { type LinkCounters, readLinkCounters } from './counters.ts';
+import { landscapeOf, readPresent, TUNNEL_KINDS } from './landscape.ts';
 import { listAddresses } from './netlink/addresses.ts';
 import { findLink, type Link, listLinks } from './netlink/links.ts';
 import { type KernelRoute, listNotableRoutes, listRoutes, routeTaken, type UdpFlow } from './netlink/routes.ts';
@@ -17,6 +18,7 @@ export interface Survey {
   pathMtu(flow: UdpFlow): Promise<number>;
   /** The IPv4 default gateway. */
   gateway(): Promise<string | undefined>;
+  tailscaleLink(): Promise<string>;
   counters(links: ReadonlySet<string>): Map<string, LinkCounters>;
   /** Text that changes when the host's place in the network does: its addresses and default routes. */
   whereabouts(): Promise<string>;
@@ -30,7 +32,6 @@ export interface LocalAddress {
   readonly containerNetwork?: Cidr;
 }
 
-export const TUNNEL_KINDS = ['wireguard', 'tun', 'xfrm', 'vti', 'vti6', 'ovpn', 'ovpn-dco'];
 const CONTAINER_LINKS =
   /^(docker|br-[0-9a-f]{12}$|podman|cni|flannel|cali|vxlan\.calico|tunl|cilium|kube-|weave|nodelocaldns)/;
 const ETHERNET_MTU = 1500;
@@ -70,6 +71,7 @@ export function createSurvey(route: Netlink): Survey {
     },
     localAddresses,
     counters: readLinkCounters,
+    tailscaleLink: async () => landscapeOf(await readPresent(route)).tailscaleLink,
     gateway: async () => (await defaultRoutes()).find(({ gateway }) => gateway && familyOf(gateway) === 4)?.gateway,
     async whereabouts() {
       const [addresses, routes] = await Promise.all([localAddresses(), defaultRoutes()]);

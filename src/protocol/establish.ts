@@ -53,7 +53,8 @@ export async function establish(
     fixedEndpoint,
     report,
   }).catch((error: unknown) => {
-    if (error instanceof WirescaleError && error.code === 'no-direct-path' && !channel.signal.aborted) return error;
+    const isFinal = draft.kind === 'transparent' || channel.signal.aborted;
+    if (error instanceof WirescaleError && error.code === 'no-direct-path' && !isFinal) return error;
     throw error;
   });
   if (path instanceof WirescaleError) {

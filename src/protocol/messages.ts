@@ -13,6 +13,8 @@ import {
 import { MAX_CANDIDATES, NAT_KINDS, PATH_KINDS } from '../traversal/candidates.ts';
 import { MAX_ADDRESSES, MAX_TUNNELS_PER_PEER } from './limits.ts';
 
+export const TUNNEL_KINDS = ['configured', 'transparent'] as const;
+
 const listOf = <T extends z.ZodMiniType>(item: T, max: number): z.ZodMiniArray<T> =>
   z.array(item).check(z.maxLength(max));
 
@@ -39,7 +41,9 @@ export const messageSchema = z.discriminatedUnion('type', [
   z.object({
     type: z.literal('offer'),
     request: requestIdSchema,
-    kind: z.literal('configured'),
+    kind: z.enum(TUNNEL_KINDS),
+    /** Nobody typed a command for it. */
+    isAutomatic: z.boolean(),
     /** A tunnel that is made again keeps its id. */
     tunnel: tunnelIdSchema,
     secret: keySchema,

@@ -1,5 +1,5 @@
 // The nftables chains of an exit node: the kill switch, DNS, and connections that come in from outside.
-import { FAMILIES, type Family, ofFamily } from '../common/address.ts';
+import { FAMILIES, type Family, familyOf, ofFamily } from '../common/address.ts';
 import { type ExitRouting, localRoutes, MULTICAST, PORT } from './exit-plan.ts';
 import { bit, formatRange, type Landscape, type PortRange } from './model.ts';
 import { chain, forAddresses, forAny, hasMark, IP, type Line, quoted } from './nft.ts';
@@ -56,7 +56,7 @@ function killSwitch(
       'ip6 saddr :: jump own_traffic',
       exit.dnsServers.length > 0 && `meta l4proto { tcp, udp } th dport { ${PORT.dns}, ${PORT.dnsOverTls} } return`,
       forAddresses(localTargets, (ip, set) => `${ip} daddr ${set} ${exit.allowsLan ? 'accept' : 'return'}`),
-      !exit.killSwitch && 'accept',
+      !exit.killSwitch && exit.addresses.map((address) => `meta nfproto ipv${familyOf(address)} accept`),
     ),
     chain(
       'own_traffic',

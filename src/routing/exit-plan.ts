@@ -99,15 +99,31 @@ function rulesFor(family: Family, { isWorking, addresses, dnsServers }: ExitRout
       }),
     ),
 
+    ...ownSources.map((from): Rule => ({ ...enter, priority: PRIORITY.fromExit, from })),
     // What this host sends from any other address is a reply, and leaves the way that its request came.
-    // The rest has no source yet. IPv4 rules see that as 0.0.0.0; IPv6 rules with a "from" never match it.
-    ...[...ownSources, ...(family === 4 ? (['0.0.0.0/32'] as const) : [])].map(
-      (from): Rule => ({ ...enter, priority: PRIORITY.fromExit, from }),
-    ),
-    ...(family === 4 ? [undefined] : (['::/1', '8000::/1'] as const)).map(
-      (from): Rule => ({ ...skip, priority: PRIORITY.fromElsewhere, from, fromHost: true }),
-    ),
-
+    ...(family === 4 ? ipv4Replies(skip, enter) : ipv6Replies(skip, enter)),
     { family, priority: PRIORITY.exit, action: { kind: 'lookup', table: TABLE.exit } },
   ];
+}
+
+type Jump = Pick<Rule, 'family' | 'action'>;
+
+/** What has no source yet is not a reply. */
+function ipv4Replies(skip: Jump, enter: Jump): Rule[] {
+  return [
+    { ...enter, priority: PRIORITY.fromExit, from: '0.0.0.0/32' },
+    { ...skip, priority: PRIORITY.replies, fromHost: true },
+  ];
+}
+
+/**
+ * A rule with a "from" matches only what has a source. But when it is refused a route, IPv6 picks
+ * a source and asks again. A new TCP connection can then still be told by its having no port yet.
+ */
+function ipv6Replies(skip: Jump, enter: Jump): Rule[] {
+  return (['::/1', '8000::/1'] as const).flatMap((from): Rule[] => [
+    { ...skip, priority: PRIORITY.replies, from, fromHost: true, protocol: 'tcp', sourcePorts: [1, 65534] },
+    { ...enter, priority: PRIORITY.replies + 1, protocol: 'tcp' },
+    { ...skip, priority: PRIORITY.replies + 2, from, fromHost: true },
+  ]);
 }

@@ -1,6 +1,9 @@
 import { TAILNET_V4, TAILNET_V6 } from '../common/address.ts';
-import { chain, forAddresses, hasMark, quoted } from './nft.ts';
+import { chain, forAddresses, forAny, hasMark, quoted } from './nft.ts';
 import { CONTROL_PORT, LINK_GROUP, TAILSCALE_MARK } from './numbers.ts';
+
+/** The first chain that a packet out of a tunnel meets. */
+export const GUARD_CHAIN = 'prerouting';
 
 const TAILNET = [TAILNET_V4, TAILNET_V6];
 /** Where clouds hand out a machine's credentials: the link-local ranges, and Amazon's IPv6 address. */
@@ -8,11 +11,12 @@ const METADATA = ['169.254.0.0/16', 'fe80::/10', 'fd00:ec2::254'];
 const CLAMP_MSS = 'tcp flags syn tcp option maxseg size set rt mtu';
 
 /** The part of our nftables table that is always there. It knows our links by their group. */
-export function guardChains(tailscaleLink: string): string[] {
+export function guardChains(tailscaleLink: string, linksWithAcls: readonly string[]): string[] {
   return [
-    chain('prerouting', 'type filter hook prerouting priority raw', `iifgroup ${LINK_GROUP} jump outside_the_tailnet`),
+    chain(GUARD_CHAIN, 'type filter hook prerouting priority raw', `iifgroup ${LINK_GROUP} jump outside_the_tailnet`),
     chain(
       'outside_the_tailnet',
+      forAny(linksWithAcls.map(quoted), (set) => `iifname ${set} return`),
       forAddresses(TAILNET, (ip, set) => `${ip} saddr ${set} drop comment "a tunnel cannot speak for a tailnet node"`),
       forAddresses(TAILNET, (ip, set) => `${ip} daddr ${set} drop comment "nor reach one past its ACLs"`),
     ),

@@ -5,6 +5,8 @@ export interface Route {
   /** Empty for a route that refuses packets, which ranks after any other. */
   readonly device: string;
   readonly table: number;
+  /** The source address, for a link that has none of its own. */
+  readonly source?: string;
 }
 
 export type RuleAction =
@@ -40,7 +42,12 @@ export interface DeviceAddress {
 
 /** A hole in other programs' firewalls, which an accept in our own table could not make. */
 export type Accept =
-  | { readonly kind: 'input' | 'forward' | 'replies'; readonly device: string }
+  | {
+      readonly kind: 'input' | 'forward' | 'replies';
+      readonly device: string;
+      /** Only in the chains where Tailscale accepts its own interface, so that no other policy is bypassed. */
+      readonly asTailscale?: boolean;
+    }
   | { readonly kind: 'port'; readonly port: number };
 
 /** What a plan must know of the host's own routing. */
@@ -63,6 +70,8 @@ export interface MainRoute {
 /** All that wirescale wants on the host. Whatever else bears our marks is stale. */
 export interface WantedState {
   readonly links: readonly string[];
+  /** Those that must be up, and those that must be down. The rest are still being made. */
+  readonly linkIsUp: ReadonlyMap<string, boolean>;
   readonly addresses: readonly DeviceAddress[];
   readonly routes: readonly Route[];
   readonly rules: readonly Rule[];
@@ -75,6 +84,7 @@ export interface WantedState {
 
 export const NOTHING: WantedState = {
   links: [],
+  linkIsUp: new Map(),
   addresses: [],
   routes: [],
   rules: [],
@@ -104,8 +114,8 @@ export function formatRule(rule: Rule): string {
     .join(' ');
 }
 
-export function formatRoute({ destination, device, table }: Route): string {
-  return `route ${destination} ${device ? `dev ${device}` : 'unreachable'} table ${table}`;
+export function formatRoute({ destination, device, table, source }: Route): string {
+  return `route ${destination} ${device ? `dev ${device}` : 'unreachable'}${source ? ` src ${source}` : ''} table ${table}`;
 }
 
 export function formatDeviceAddress({ address, device }: DeviceAddress): string {

@@ -23,6 +23,13 @@ import {
   type WantedState,
 } from './model.ts';
 import { EXIT_OUTER_MARK, OUTER_MARK, PRIORITY, TABLE } from './numbers.ts';
+import {
+  type TransparentRouting,
+  transparentAccepts,
+  transparentChains,
+  transparentRoutes,
+  transparentRules,
+} from './transparent-plan.ts';
 
 /** Makes the reverse-path check see a packet's mark. */
 const MARKS_IN_REVERSE_PATH = 'net/ipv4/conf/all/src_valid_mark';
@@ -45,9 +52,15 @@ export interface PlanInput {
   /** The UDP ports of tunnels and of punches under way. */
   readonly ports: readonly number[];
   readonly exit?: ExitRouting;
+  readonly transparent?: TransparentRouting;
+  /** Transparent links that nothing is left to guard, since the daemon is going. */
+  readonly unattended?: readonly string[];
 }
 
-export function planHost({ links, routed, ports, exit }: PlanInput, landscape: Landscape): WantedState {
+export function planHost(
+  { links, routed, ports, exit, transparent, unattended = [] }: PlanInput,
+  landscape: Landscape,
+): WantedState {
   // Tunnels may share their addresses' subnet. As in the kernel, the first has it, unless another routes it by name.
   const routes = unique(
     [...routed.flatMap(allowedRoutes), ...routed.flatMap(subnetRoutes)],
@@ -58,21 +71,24 @@ export function planHost({ links, routed, ports, exit }: PlanInput, landscape: L
   const rules = [
     ...(ports.length > 0 || exit ? bypassRules(portRanges) : []),
     ...routes.filter(({ table }) => table === TABLE.tunnels).flatMap((route) => ladderRules(route, landscape)),
+    ...(transparent ? transparentRules() : []),
     ...(exit ? exitRules(exit, landscape) : []),
   ];
   const chains = [
-    ...guardChains(landscape.tailscaleLink),
+    ...guardChains(landscape.tailscaleLink, transparent?.passages.map(({ device }) => device) ?? []),
+    ...(transparent ? transparentChains(transparent, landscape.tailscaleLink) : []),
     ...forwarding.chains,
     ...(exit ? exitChains(exit, landscape, portRanges) : []),
   ];
   return {
     links,
+    linkIsUp: new Map(routed.map((tunnel) => [tunnel.interface, !unattended.includes(tunnel.interface)])),
     addresses: routed.flatMap((tunnel) => tunnel.addresses.map((address) => ({ device: tunnel.interface, address }))),
-    routes: [...routes, ...(exit ? exitRoutes(exit) : [])],
+    routes: [...routes, ...(transparent ? transparentRoutes(transparent) : []), ...(exit ? exitRoutes(exit) : [])],
     rules: unique(rules, formatRule),
     firewall: chains.join(''),
-    accepts: forwarding.accepts,
-    sysctls: [...forwarding.sysctls, ...(exit?.device ? [MARKS_IN_REVERSE_PATH] : [])],
+    accepts: [...forwarding.accepts, ...(transparent ? transparentAccepts(transparent) : [])],
+    sysctls: [...forwarding.sysctls, ...(exit?.device || transparent ? [MARKS_IN_REVERSE_PATH] : [])],
   };
 }
 

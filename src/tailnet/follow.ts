@@ -9,8 +9,8 @@ const SETTLE_MS = 500;
 
 interface Listeners {
   readonly onUsable: (self: Peer) => Promise<void>;
-  /** Anything may have changed, and tailscaled may be in any state. */
-  readonly onNews: () => void;
+  /** Anything may have changed. */
+  readonly onNews: (isUsable: boolean) => void;
 }
 
 /**
@@ -36,7 +36,7 @@ export async function followTailscaled(
       if (message !== lastComplaint) log.warn(`${message} Waiting for that to change.`);
       lastComplaint = message;
     }
-    onNews();
+    onNews(lastComplaint === '');
   });
   // A busy tailnet sends news in bursts.
   const refreshSoon = coalesce(() => refresh().then(() => sleep(SETTLE_MS)));

@@ -95,3 +95,7 @@ export function rejectExpired(peer: Peer): void {
     shareable: true,
   });
 }
+
+export function couldRunWirescale(peer: Peer): boolean {
+  return peer.online && peer.os === 'linux' && !hasExpired(peer, Date.now());
+}

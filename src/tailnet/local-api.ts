@@ -9,6 +9,7 @@ import {
   type Prefs,
   pingReply,
   prefsReply,
+  serveConfigReply,
   statusReply,
   type TailnetNode,
   type TailnetStatus,
@@ -19,6 +20,8 @@ const TIMEOUT_MS = 10_000;
 
 /** Initial state, initial prefs, no private keys, peer changes. Old versions ignore the bits that they lack. */
 const WATCH_MASK = 2 | 4 | 16 | 4096;
+/** The same, but with the initial netmap in place of peer changes. */
+const SNAPSHOT_MASK = 2 | 4 | 8 | 16;
 
 export interface LocalApi {
   status(options: { peers: boolean }): Promise<TailnetStatus>;
@@ -32,6 +35,13 @@ export interface LocalApi {
   directEndpoint(address: string, timeoutMs: number): Promise<Endpoint | undefined>;
   /** Makes tailscaled reopen its UDP socket, on its configured port if that is free. */
   rebind(): Promise<void>;
+  /**
+   * State, prefs and netmap at one instant, as JSON text. This is the only place that has the live packet filter:
+   * the debug endpoints go stale after an update that changes nothing else.
+   */
+  snapshot(): Promise<string>;
+  /** The TCP ports of `tailscale serve`. */
+  servePorts(): Promise<number[]>;
   /** Calls back whenever something may have changed. Settles when tailscaled goes away. */
   watch(onNews: () => void, signal: AbortSignal): Promise<void>;
 }
@@ -89,6 +99,26 @@ export function createLocalApi(socketPath: string): LocalApi {
     async rebind() {
       for (const action of ['rebind', 'restun'])
         (await open('POST', `debug?action=${action}`, AbortSignal.timeout(TIMEOUT_MS))).resume();
+    },
+    async snapshot() {
+      try {
+        const response = await open('GET', `watch-ipn-bus?mask=${SNAPSHOT_MASK}`, AbortSignal.timeout(TIMEOUT_MS));
+        let text = '';
+        for await (const chunk of response.setEncoding('utf8')) {
+          const end = chunk.indexOf('\n');
+          text += end < 0 ? chunk : chunk.slice(0, end);
+          if (end >= 0) break;
+        }
+        return text;
+      } catch (error) {
+        throw unavailable(socketPath, error);
+      }
+    },
+    async servePorts() {
+      const config = await call(serveConfigReply, 'GET', 'serve-config');
+      return [config, ...Object.values(config?.Foreground ?? {})].flatMap((each) =>
+        Object.keys(each?.TCP ?? {}).map(Number),
+      );
     },
     async watch(onNews, signal) {
       // What the messages hold differs between versions, so they are only a cue to ask again.

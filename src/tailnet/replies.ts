@@ -12,6 +12,11 @@ export interface TailnetNode {
   readonly addresses: readonly string[];
   /** Where its tailscaled may be reached from outside the tailnet. Only whois, and status for our own node, say. */
   readonly endpoints: readonly Endpoint[];
+  readonly tags: readonly string[];
+  /** Its owner's login name, in lower case. */
+  readonly user: string;
+  /** Empty if tailscaled does not say. */
+  readonly os: string;
   readonly online: boolean;
   readonly expired: boolean;
   /** Unix time in milliseconds. */
@@ -19,6 +24,7 @@ export interface TailnetNode {
 }
 
 export interface TailnetStatus {
+  readonly version: string;
   readonly state: string;
   readonly hasTun: boolean;
   readonly suffix: string;
@@ -30,13 +36,16 @@ export interface TailnetStatus {
 const optionalText = z.nullish(z.string());
 const optionalFlag = z.nullish(z.boolean());
 const optionalList = z.nullish(z.array(z.string()));
-const nodeState = { Online: optionalFlag, Expired: optionalFlag, KeyExpiry: optionalText };
+const nodeState = { Online: optionalFlag, Expired: optionalFlag, KeyExpiry: optionalText, Tags: optionalList };
+const userProfile = z.object({ LoginName: optionalText });
 
 const statusNode = z.object({
   ID: z.string(),
   DNSName: optionalText,
   HostName: optionalText,
   TailscaleIPs: optionalList,
+  OS: optionalText,
+  UserID: z.nullish(z.number()),
   Addrs: optionalList,
   InNetworkMap: optionalFlag,
   Relay: optionalText,
@@ -48,21 +57,27 @@ export const statusReply = z.pipe(
     BackendState: z.string(),
     TUN: optionalFlag,
     MagicDNSSuffix: optionalText,
+    Version: optionalText,
+    User: z.nullish(z.record(z.string(), userProfile)),
     Self: z.nullish(statusNode),
     Peer: z.nullish(z.record(z.string(), statusNode)),
   }),
-  z.transform(
-    (status): TailnetStatus => ({
+  z.transform((status): TailnetStatus => {
+    // User IDs have 64 bits, so keys and values must both be rounded to meet.
+    const logins = new Map(Object.entries(status.User ?? {}).map(([id, { LoginName }]) => [Number(id), LoginName]));
+    const withUser = (node: z.infer<typeof statusNode>): TailnetNode => toNode(node, logins.get(node.UserID ?? 0));
+    return {
+      version: status.Version ?? '',
       state: status.BackendState,
       hasTun: status.TUN === true,
       suffix: canonicalName(status.MagicDNSSuffix ?? ''),
       homeRegion: status.Self?.Relay ?? '',
-      self: status.Self ? toNode(status.Self) : undefined,
+      self: status.Self ? withUser(status.Self) : undefined,
       peers: Object.values(status.Peer ?? {})
         .filter((peer) => peer.InNetworkMap)
-        .map(toNode),
-    }),
-  ),
+        .map(withUser),
+    };
+  }),
 );
 
 export const whoisReply = z.pipe(
@@ -74,10 +89,21 @@ export const whoisReply = z.pipe(
       Endpoints: optionalList,
       ...nodeState,
     }),
+    UserProfile: z.nullish(userProfile),
   }),
-  z.transform(({ Node }) =>
-    toNode({ ...Node, ID: Node.StableID, DNSName: Node.Name, TailscaleIPs: Node.Addresses, Addrs: Node.Endpoints }),
+  z.transform(({ Node, UserProfile }) =>
+    toNode(
+      { ...Node, ID: Node.StableID, DNSName: Node.Name, TailscaleIPs: Node.Addresses, Addrs: Node.Endpoints },
+      UserProfile?.LoginName,
+    ),
   ),
+);
+
+export const serveConfigReply = z.nullable(
+  z.object({
+    TCP: z.nullish(z.record(z.string(), z.unknown())),
+    Foreground: z.nullish(z.record(z.string(), z.object({ TCP: z.nullish(z.record(z.string(), z.unknown())) }))),
+  }),
 );
 
 export const prefsReply = z.object({
@@ -85,6 +111,10 @@ export const prefsReply = z.object({
   ExitNodeID: optionalText,
   ExitNodeIP: optionalText,
   CorpDNS: optionalFlag,
+  ShieldsUp: optionalFlag,
+  RunSSH: optionalFlag,
+  RunWebClient: optionalFlag,
+  NetfilterMode: z.nullish(z.int()),
 });
 export type Prefs = z.infer<typeof prefsReply>;
 
@@ -109,7 +139,7 @@ export function canonicalName(name: string): string {
   return name.toLowerCase().replace(/\.$/, '');
 }
 
-function toNode(node: z.infer<typeof statusNode>): TailnetNode {
+function toNode(node: z.infer<typeof statusNode>, login: string | null | undefined): TailnetNode {
   const keyExpiry = Date.parse(node.KeyExpiry ?? '');
   return {
     id: node.ID,
@@ -117,6 +147,9 @@ function toNode(node: z.infer<typeof statusNode>): TailnetNode {
     hostName: node.HostName ?? '',
     addresses: (node.TailscaleIPs ?? []).flatMap((address) => parseAddress(address.replace(/\/\d+$/, '')) ?? []),
     endpoints: (node.Addrs ?? []).flatMap((endpoint) => parseEndpoint(endpoint) ?? []),
+    tags: node.Tags ?? [],
+    user: login?.toLowerCase() ?? '',
+    os: node.OS ?? '',
     online: node.Online === true,
     expired: node.Expired === true,
     // Go's "no time" is the year 1.

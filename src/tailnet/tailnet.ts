@@ -18,6 +18,7 @@ export type Standing = { readonly peer: Peer } | { readonly revoked: string };
 /** The questions that we ask of the tailnet. Each is answered afresh, so none can be stale. */
 export interface Tailnet {
   resolve(query: string): Promise<Pair>;
+  everyone(): Promise<{ self: Peer; peers: Peer[] }>;
   /** Who is calling from that address. */
   identify(address: string): Promise<Pair>;
   /** Undefined if the node is not in our map. */
@@ -53,7 +54,11 @@ export function createTailnet(api: LocalApi): Tailnet {
   }
 
   return {
-    resolve: async (query) => resolvePeer(query, await api.status({ peers: true })),
+    resolve: async (query) => resolvePeer(query, await listPeers()),
+    async everyone() {
+      const status = await listPeers();
+      return { self: usableSelf(status), peers: status.peers.map((node) => named(node, status.suffix)) };
+    },
     async identify(address) {
       const [status, node] = await Promise.all([api.status({ peers: false }), api.whois(address)]);
       const self = usableSelf(status);

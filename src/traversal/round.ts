@@ -1,6 +1,6 @@
 // One round of a punch: look around, swap candidates, prime, probe, choose, and measure what was chosen.
 import { randomInt } from 'node:crypto';
-import { type Endpoint, familyOf, isUnicast } from '../common/address.ts';
+import { type Endpoint, familyOf, isUnicast, ofFamily } from '../common/address.ts';
 import { abortable, now, sleep, within } from '../common/async.ts';
 import type { Channel } from '../protocol/channel.ts';
 import type { MessageOf } from '../protocol/messages.ts';
@@ -118,9 +118,15 @@ async function lookAround({ network, channel, number, fixedPort, sockets: [socke
 }
 
 /** For a peer that no STUN server answered: the address that Tailscale knows it by, and a NAT that keeps ports. */
-async function guesses({ network, channel }: Round, { nat, port }: MessageOf<'candidates'>): Promise<Candidate[]> {
-  const addresses = nat === 'unknown' ? await network.tailscaleViewOf(channel.pair.peer) : [];
-  return addresses.map((address) => ({ address, port, kind: 'punch' }));
+async function guesses(
+  { network, channel }: Round,
+  { nat, port, candidates }: MessageOf<'candidates'>,
+): Promise<Candidate[]> {
+  const addresses =
+    nat === 'unknown' && candidates.some(({ address }) => familyOf(address) === 4)
+      ? await network.tailscaleViewOf(channel.pair.peer)
+      : [];
+  return ofFamily(4, addresses).map((address) => ({ address, port, kind: 'punch' }));
 }
 
 type Chosen = Pick<Found, 'socket' | 'endpoint' | 'kind' | 'mtu'>;

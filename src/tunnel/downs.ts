@@ -13,14 +13,14 @@ import type { Upgrades } from './upgrades.ts';
 /** Our own end waits no longer than this for a peer that does not pick up. */
 const REACH_TIMEOUT_MS = 2500;
 
-const BY_HAND = 'it was taken down here';
+export const BY_HAND: Cause = { fate: 'final', reason: 'it was taken down here' };
+export const AT_SHUTDOWN: Cause = { fate: 'suspended', reason: 'this host shut down' };
 
 /** Both sides of taking a tunnel down. */
 export interface Downs {
   /** Those that are up, and those that would come back. */
   candidates(): (Tunnel | Recipe)[];
-  /** Suspending is for a host that is shutting down: the tunnel may be made again. */
-  ask(target: Tunnel | Recipe, suspend: boolean, operation: Operation): Promise<void>;
+  ask(target: Tunnel | Recipe, cause: Cause, operation: Operation): Promise<void>;
   /** Throws unless the peer has removed its end. */
   tell(target: Tunnel | Recipe, final: boolean, operation: Operation): Promise<void>;
   answer(channel: Channel, message: MessageOf<'down'>, report: Reporter): Promise<void>;
@@ -41,7 +41,7 @@ export function createDowns({ registry, recipes, endings, upgrades, reach }: Dep
       channel.send({ type: 'down', request: id, tunnel: target.id, final });
       return channel.expect('gone');
     });
-    if (final) await endings.record(target, { fate: 'agreed', reason: BY_HAND }, report);
+    if (final) await endings.record(target, { fate: 'agreed', reason: BY_HAND.reason }, report);
     report.step(`${target.peer.name} has removed its end`);
   }
 
@@ -61,17 +61,14 @@ export function createDowns({ registry, recipes, endings, upgrades, reach }: Dep
       ...recipes.all().filter((recipe) => isReturning(recipe) && !registry.byId(recipe.id)),
     ],
 
-    async ask(target, suspend, operation) {
+    async ask(target, cause, operation) {
       const { report } = operation;
-      const cause: Cause = suspend
-        ? { fate: 'suspended', reason: 'this host shut down' }
-        : { fate: 'final', reason: BY_HAND };
       const tellPeer = async (): Promise<void> =>
         target.legacy
           ? report.warn(
               `The Python original cannot be told. Run "wirescale down ${target.remoteInterface}" on ${target.peer.name} too.`,
             )
-          : tell(target, !suspend, operation).catch((error: unknown) =>
+          : tell(target, cause.fate === 'final', operation).catch((error: unknown) =>
               report.warn(`${toWirescaleError(error).message} Its end goes when it next hears from this host.`),
             );
       const tunnel = await settle(target, cause, report);
@@ -90,7 +87,7 @@ export function createDowns({ registry, recipes, endings, upgrades, reach }: Dep
       if (target?.peer.id === peer.id) {
         const cause: Cause = message.final
           ? { fate: 'agreed', reason: `${peer.name} took it down` }
-          : { fate: 'lost', reason: `${peer.name} shut down` };
+          : { fate: 'lost', reason: `${peer.name} suspended it` };
         const tunnel = await settle(target, cause, report);
         // If ours is closing already, it may be waiting for the peer's "gone" in turn.
         if (tunnel && tunnel.stage !== 'closing') await endings.end(tunnel, cause, report);

@@ -11,10 +11,10 @@ import { MAX_TUNNELS_PER_PEER } from '../protocol/limits.ts';
 import { checkForClashes } from '../routing/clashes.ts';
 import type { Pair } from '../tailnet/identity.ts';
 import type { Registry } from './registry.ts';
-import { routingOf } from './tunnel.ts';
+import { routingOf, type Tunnel } from './tunnel.ts';
 
 /** Our end of a tunnel that does not exist yet, checked against the host. */
-export interface Draft {
+export interface Draft extends Pick<Tunnel, 'kind' | 'origin'> {
   readonly interface: string;
   readonly suffix: number;
   readonly overrides: Overrides;
@@ -24,7 +24,7 @@ export interface Draft {
   readonly dnsTool: DnsTool | null;
 }
 
-export interface Wish {
+export interface Wish extends Pick<Tunnel, 'kind' | 'origin'> {
   readonly pair: Pair;
   /** The settings, from every source, when `%s` is that number. */
   readonly settingsFor: (suffix: number) => PeerSettings;
@@ -59,7 +59,10 @@ export function createDrafts({ survey, wireguard, registry }: Dependencies): Wit
     ]);
 
     // No waiting from here to the reservation, or a parallel request could take the same name or route.
-    if (registry.withPeer(wish.pair.peer.id).length >= MAX_TUNNELS_PER_PEER) throw tooMany(wish.pair);
+    const siblings = registry.withPeer(wish.pair.peer.id);
+    if (siblings.length >= MAX_TUNNELS_PER_PEER) throw tooMany(wish.pair, `${MAX_TUNNELS_PER_PEER} tunnels`);
+    if (wish.kind === 'transparent' && siblings.some(({ kind }) => kind === 'transparent'))
+      throw tooMany(wish.pair, 'a transparent tunnel');
     const others = [...registry.all(), ...reserved];
     const { name, suffix } = chooseName(
       wish,
@@ -67,6 +70,8 @@ export function createDrafts({ survey, wireguard, registry }: Dependencies): Wit
     );
     const settings = wish.settingsFor(suffix);
     const draft = {
+      kind: wish.kind,
+      origin: wish.origin,
       interface: name,
       suffix,
       overrides: wish.overrides,
@@ -102,8 +107,8 @@ export function chooseName(wish: Wish, taken: ReadonlySet<string>): { name: stri
   return { name: preferredName(wish, suffix), suffix };
 }
 
-function tooMany({ self, peer }: Pair): WirescaleError {
-  return new WirescaleError('busy', `${self.name} already has ${MAX_TUNNELS_PER_PEER} tunnels with ${peer.name}.`, {
+function tooMany({ self, peer }: Pair, what: string): WirescaleError {
+  return new WirescaleError('busy', `${self.name} already has ${what} with ${peer.name}.`, {
     hint: 'Remove one with "wirescale down".',
     shareable: true,
   });

@@ -1,4 +1,5 @@
 import type { Reporter } from '../common/report.ts';
+import type { Pulse } from './pulse.ts';
 import type { Tunnel } from './tunnel.ts';
 
 /** What the rest of the daemon has to say about a tunnel's life, and wants to know of it. */
@@ -7,10 +8,16 @@ export interface Duties {
   isIndispensable(tunnel: Tunnel): boolean;
   /** Both hosts have finished making it. A failure here is a warning: the tunnel stays. */
   onUp(tunnel: Tunnel, isRemade: boolean, report: Reporter): Promise<void>;
+  onPulse(tunnel: Tunnel, pulse: Pulse): void;
   /** A tunnel has begun, or finished, recovering. */
   onHealthChange(): void;
 }
 
 export function triesOf(tunnel: Tunnel, setting: 'recover-tries' | 'recreate-tries', duties: Duties): number {
-  return duties.isIndispensable(tunnel) ? -1 : tunnel.settings[setting];
+  // Traffic has Tailscale meanwhile, so a transparent tunnel can afford to keep trying. `auto` does its own recreating.
+  const isPatient =
+    tunnel.kind === 'transparent' &&
+    tunnel.overrides[setting] === undefined &&
+    (setting === 'recover-tries' || tunnel.origin === 'command');
+  return isPatient || duties.isIndispensable(tunnel) ? -1 : tunnel.settings[setting];
 }

@@ -3,20 +3,19 @@ import type { WebSocket } from 'ws';
 // so the same code runs in the daemon and, in virtual time, in the tests.
 import { type Log, reportTo } from '../common/report.ts';
 import type { Tasks } from '../common/tasks.ts';
-import type { PeerFile } from '../config/load-peer.ts';
-import type { PeerSettings } from '../config/peer-keys.ts';
 import type { Dial } from '../protocol/dial.ts';
 import { serveOriginal } from '../protocol/legacy/calls.ts';
-import { createLines } from '../protocol/lines.ts';
-import { type Connection, createReach } from '../protocol/reach.ts';
+import { createLines, type Lines } from '../protocol/lines.ts';
+import { type Connection, createReach, type Reach } from '../protocol/reach.ts';
 import type { Purpose } from '../protocol/wire.ts';
-import type { Pair, Peer } from '../tailnet/identity.ts';
+import type { Pair } from '../tailnet/identity.ts';
 import type { Pins } from '../tailnet/pins.ts';
 import type { Tailnet } from '../tailnet/tailnet.ts';
 import type { Network } from '../traversal/network.ts';
 import type { Takeovers } from '../traversal/takeover.ts';
 import { adoptTunnels } from './adopt.ts';
 import { answerCall } from './calls.ts';
+import type { Consent } from './consent.ts';
 import { type Consultations, createConsultations } from './consultations.ts';
 import type { Devices } from './devices.ts';
 import { createDowns, type Downs } from './downs.ts';
@@ -44,9 +43,8 @@ export interface Surroundings {
   readonly takeovers: Takeovers;
   readonly speaksLegacy: boolean;
   readonly runsOriginal: (pair: Pair) => Promise<boolean>;
-  readonly pins: Pick<Pins, 'verify' | 'hasSpokenOwnProtocol'>;
-  readonly loadPeerFile: (peer: Peer) => Promise<PeerFile | undefined>;
-  readonly incomingDefaults: Partial<PeerSettings>;
+  readonly pins: Pick<Pins, 'hasSpokenOwnProtocol'>;
+  readonly consent: Consent;
   readonly duties: Duties;
   readonly tasks: Tasks;
   readonly log: Log;
@@ -58,6 +56,8 @@ export interface Keeper {
   readonly recoveries: Recoveries;
   readonly revivals: Revivals;
   readonly revocation: Revocation;
+  readonly lines: Pick<Lines, 'isPeerAway'>;
+  readonly reach: Reach;
   adopt(): Promise<void>;
   /** Begins the work that nobody has to ask for. */
   start(): void;
@@ -82,7 +82,7 @@ export function createKeeper(surroundings: Surroundings): Keeper {
   const recoveries = createRecoveries({ ...parts, consultations: () => consultations });
   const consultations: Consultations = createConsultations(parts, recoveries);
   const revivals = createRevivals({ ...parts, downs });
-  const revocation = createRevocation({ ...parts, onPeerBack: revivals.hurry });
+  const revocation = createRevocation({ ...parts, downs, onPeerBack: revivals.hurry });
 
   function follow(): void {
     const made = registry.all().filter(({ stage, legacy }) => stage !== 'starting' && !legacy);
@@ -97,7 +97,7 @@ export function createKeeper(surroundings: Surroundings): Keeper {
   }
 
   return {
-    ...{ upgrades, downs, recoveries, revivals, revocation, onMoved },
+    ...{ upgrades, downs, recoveries, revivals, revocation, lines, reach, onMoved },
     adopt: () => adoptTunnels(parts),
     start() {
       registry.onChange(follow);
@@ -105,7 +105,10 @@ export function createKeeper(surroundings: Surroundings): Keeper {
       follow();
       revocation.start();
       monitor.start({
-        onPulse: recoveries.onPulse,
+        onPulse(tunnel, pulse) {
+          recoveries.onPulse(tunnel, pulse);
+          surroundings.duties.onPulse(tunnel, pulse);
+        },
         onVanished: (tunnel) => tasks.run(() => endings.end(tunnel, vanished(tunnel), reportTo(log))),
         onWakeFromSuspend: onMoved,
       });

@@ -24,7 +24,7 @@ export const recipeSchema = z.extend(
   z.pick(tunnelSchema, {
     id: true,
     kind: true,
-    role: true,
+    origin: true,
     peer: true,
     interface: true,
     suffix: true,

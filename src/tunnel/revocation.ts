@@ -1,8 +1,10 @@
 import { createAlarm, sleep } from '../common/async.ts';
-import { type Log, logFailure, reportTo } from '../common/report.ts';
+import { type Log, logFailure, ownOperation, reportTo } from '../common/report.ts';
 import type { Tasks } from '../common/tasks.ts';
 import type { Peer } from '../tailnet/identity.ts';
 import type { NodeRef, Tailnet } from '../tailnet/tailnet.ts';
+import type { Consent } from './consent.ts';
+import type { Downs } from './downs.ts';
 import type { Endings } from './endings.ts';
 import { isReturning, type Recipes } from './recipes.ts';
 import type { Registry } from './registry.ts';
@@ -16,7 +18,7 @@ const BETWEEN_REVIEWS_MS = 1200;
 /** In case news is lost. It also keeps the timer for a distant expiry from overflowing. */
 const LONGEST_PAUSE_MS = 60_000;
 
-/** Ends the tunnels whose peer, or whose own node, the tailnet no longer vouches for. */
+/** Ends the tunnels that the tailnet no longer vouches for, or that root no longer consents to. */
 export interface Revocation {
   start(): void;
   /** The tailnet, or the set of tunnels, may have changed. */
@@ -30,6 +32,8 @@ interface Dependencies {
   readonly registry: Registry;
   readonly recipes: Recipes;
   readonly endings: Endings;
+  readonly consent: Pick<Consent, 'objection'>;
+  readonly downs: Pick<Downs, 'ask'>;
   /** A peer that was revoked or offline is valid and online. */
   readonly onPeerBack: (nodeId: string) => void;
   readonly tasks: Tasks;
@@ -41,6 +45,8 @@ export function createRevocation({
   registry,
   recipes,
   endings,
+  consent,
+  downs,
   onPeerBack,
   tasks,
   log,
@@ -61,6 +67,10 @@ export function createRevocation({
         valid.set(id, standing.peer);
         if (standing.peer.online && !wasValid.get(id)?.online) onPeerBack(id);
         await followAddress(tunnels, standing.peer);
+        for (const tunnel of tunnels) {
+          const cause = consent.objection(tunnel, standing.peer);
+          if (cause) tasks.run(() => downs.ask(tunnel, cause, ownOperation(log, tasks.signal)));
+        }
       } else if (wasAccused.has(id)) {
         const cause = { fate: 'suspended', reason: standing.revoked } as const;
         for (const tunnel of tunnels) tasks.run(() => endings.end(tunnel, cause, reportTo(log)));

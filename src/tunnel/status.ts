@@ -12,7 +12,9 @@ export interface TunnelStatus {
   readonly peer: string;
   readonly peerId: string;
   readonly kind: Tunnel['kind'];
-  readonly state: 'starting' | 'up' | 'recovering' | 'closing';
+  readonly state: 'starting' | 'up' | 'recovering' | 'fallback' | 'closing';
+  /** Whether the tailnet's ACLs apply inside it. */
+  readonly acls: boolean;
   readonly reason: string | null;
   /** While recovering: since when, and the tries left, which is null for no limit. */
   readonly since: string | null;
@@ -61,7 +63,8 @@ export function describeTunnel(tunnel: Tunnel, { device, link, trouble, node }: 
     peer: node?.name ?? tunnel.peer.name,
     peerId: tunnel.peer.id,
     kind: tunnel.kind,
-    state: trouble ? 'recovering' : tunnel.stage,
+    state: trouble ? (tunnel.kind === 'transparent' ? 'fallback' : 'recovering') : tunnel.stage,
+    acls: tunnel.kind === 'transparent',
     reason: trouble?.reason ?? null,
     since: timeOrNull(trouble?.since),
     triesLeft: trouble?.triesLeft ?? null,

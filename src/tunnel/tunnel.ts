@@ -11,7 +11,7 @@ import {
 } from '../common/schemas.ts';
 import { overridesSchema } from '../config/overrides.ts';
 import type { PeerSettings } from '../config/peer-keys.ts';
-import { type Terms, termsSchema } from '../protocol/messages.ts';
+import { type Terms, TUNNEL_KINDS, termsSchema } from '../protocol/messages.ts';
 import { OUTER_MARK } from '../routing/numbers.ts';
 import type { TunnelRouting } from '../routing/plan.ts';
 import type { Peer } from '../tailnet/identity.ts';
@@ -54,8 +54,10 @@ const settingsSchema: z.ZodMiniType<PeerSettings> = z.object({
 export const tunnelSchema = z.object({
   /** The same on both hosts. */
   id: tunnelIdSchema,
-  kind: z.literal('configured'),
+  kind: z.enum(TUNNEL_KINDS),
   role: z.enum(['asker', 'answerer']),
+  /** Why this host has it, which stays the same whoever makes it again: a command, `auto`, or the peer's request. */
+  origin: z.enum(['command', 'auto', 'peer']),
   /** Under the name that root consented to, whatever it has been renamed to since. */
   peer: z.object({ id: z.string(), name: z.string(), address: addressSchema }),
   interface: interfaceSchema,
@@ -108,7 +110,8 @@ interface Parts extends Pick<Tunnel, 'id' | 'role'> {
 export function newTunnel({ id, role, peer, draft, theirs, path, presharedKey, legacy = null }: Parts): Tunnel {
   return {
     id,
-    kind: 'configured',
+    kind: draft.kind,
+    origin: draft.origin,
     role,
     peer: { id: peer.id, name: peer.name, address: peer.addresses[0] ?? '' },
     interface: draft.interface,
@@ -137,12 +140,14 @@ export function factsOf(path: Path): PathFacts {
 
 export function routingOf({
   interface: name,
+  kind,
   settings,
   path,
-}: Pick<Tunnel, 'interface' | 'settings'> & Partial<Pick<Tunnel, 'path'>>): TunnelRouting {
+}: Pick<Tunnel, 'interface' | 'kind' | 'settings'> & Partial<Pick<Tunnel, 'path'>>): TunnelRouting {
   return {
     interface: name,
-    addresses: settings.Address,
+    // A transparent tunnel's addresses stay on Tailscale's interface.
+    addresses: kind === 'transparent' ? [] : settings.Address,
     allowedIps: settings.AllowedIPs,
     table: settings.Table,
     acceptedPort: settings['iptables-accept'] ? path?.port : undefined,

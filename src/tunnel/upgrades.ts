@@ -2,10 +2,7 @@ import { createLocks, sleep } from '../common/async.ts';
 import { toWirescaleError, WirescaleError } from '../common/errors.ts';
 import { randomKey } from '../common/keys.ts';
 import { type Operation, type Reporter, randomHex } from '../common/report.ts';
-import { type PeerFile, peerFilePath } from '../config/load-peer.ts';
 import type { Overrides } from '../config/overrides.ts';
-import { PEER_DEFAULTS, type PeerSettings } from '../config/peer-keys.ts';
-import { resolve } from '../config/precedence.ts';
 import { type Channel, converse } from '../protocol/channel.ts';
 import type { Dial } from '../protocol/dial.ts';
 import { type Agreement, type Builders, establish } from '../protocol/establish.ts';
@@ -18,9 +15,11 @@ import type { MessageOf } from '../protocol/messages.ts';
 import { findPeer } from '../protocol/reach.ts';
 import { checkTerms, termsOf } from '../protocol/terms.ts';
 import type { Wire } from '../protocol/wire.ts';
-import { type Pair, type Peer, rejectExpired } from '../tailnet/identity.ts';
+import { CONTROL_PORT } from '../routing/numbers.ts';
+import type { Pair, Peer } from '../tailnet/identity.ts';
 import type { Pins } from '../tailnet/pins.ts';
 import type { Tailnet } from '../tailnet/tailnet.ts';
+import type { Consent, Petition } from './consent.ts';
 import { type Draft, preferredName, type Wish, type WithDraft } from './drafts.ts';
 import type { Duties } from './duties.ts';
 import { type Endings, notHere } from './endings.ts';
@@ -35,6 +34,7 @@ export interface UpgradeOptions {
   readonly settings: Overrides;
   readonly suffixNumber?: number;
   readonly remoteInterface?: string;
+  readonly isAutomatic?: boolean;
 }
 
 export interface Upgraded {
@@ -63,10 +63,8 @@ interface Dependencies extends Builders {
   readonly dial: Dial;
   readonly speaksLegacy: boolean;
   readonly runsOriginal: (pair: Pair) => Promise<boolean>;
-  readonly pins: Pick<Pins, 'verify' | 'hasSpokenOwnProtocol'>;
-  readonly loadPeerFile: (peer: Peer) => Promise<PeerFile | undefined>;
-  /** The daemon's defaults for incoming requests. */
-  readonly incomingDefaults: Partial<PeerSettings>;
+  readonly pins: Pick<Pins, 'hasSpokenOwnProtocol'>;
+  readonly consent: Consent;
 }
 
 interface Proposal {
@@ -76,53 +74,10 @@ interface Proposal {
 }
 
 export function createUpgrades(dependencies: Dependencies): Upgrades {
-  const {
-    registry,
-    recipes,
-    endings,
-    tailnet,
-    lifecycle,
-    withDraft,
-    dial,
-    pins,
-    loadPeerFile,
-    incomingDefaults,
-    speaksLegacy,
-  } = dependencies;
+  const { registry, recipes, endings, tailnet, lifecycle, withDraft, dial, pins, consent, speaksLegacy } = dependencies;
   const turns = createLocks();
   /** The peers that we are making an offer to right now. */
   const offering = new Set<string>();
-
-  /** Root's consent to a tunnel with this very node, as a peer file, and what that and the options add up to. */
-  async function consent(
-    pair: Pair,
-    overrides: Overrides,
-    defaults: Partial<PeerSettings>,
-    report: Reporter,
-  ): Promise<Wish> {
-    rejectExpired(pair.peer);
-    const file = await loadPeerFile(pair.peer);
-    if (!file) throw noPeerFile(pair);
-    await pins.verify(pair.peer);
-    for (const warning of file.warnings) report.warn(warning);
-    const settingsFor = (suffix: number): PeerSettings =>
-      resolve(
-        PEER_DEFAULTS,
-        { source: 'daemon', values: defaults },
-        { source: 'file', values: file.settings(suffix) },
-        { source: 'command line', values: overrides },
-      ).values;
-    return { pair, overrides, settingsFor };
-  }
-
-  /** The consent is that of the name which the peer had then. */
-  async function consentAgain({ self, peer }: Pair, former: Tunnel | Recipe, report: Reporter): Promise<Wish> {
-    const pair = { self, peer: { ...peer, name: former.peer.name } };
-    return {
-      ...(await consent(pair, former.overrides, former.role === 'answerer' ? incomingDefaults : {}, report)),
-      former,
-    };
-  }
 
   async function finishRemovals(nodeId: string, report: Reporter): Promise<void> {
     for (const tunnel of registry.withPeer(nodeId))
@@ -152,12 +107,14 @@ export function createUpgrades(dependencies: Dependencies): Upgrades {
     const { pair } = wish;
     const secret = randomKey();
     async function propose(channel: Channel, draft: Draft): Promise<Tunnel | undefined> {
+      requirePrivilege(channel, wish);
       const existing = registry.withPeer(pair.peer.id).map((tunnel) => tunnel.id);
       const terms = termsOf(draft, secret);
       channel.send({
         type: 'offer',
         request: id,
-        kind: 'configured',
+        kind: wish.kind,
+        isAutomatic: wish.origin === 'auto',
         tunnel: tunnelId,
         secret,
         terms,
@@ -174,7 +131,7 @@ export function createUpgrades(dependencies: Dependencies): Upgrades {
     async function call(draft: Draft): Promise<Tunnel | undefined> {
       const wire = await connect().catch(async (error: unknown) => {
         const isUnanswered = ['peer-has-no-daemon', 'peer-blocked'].includes(toWirescaleError(error).code);
-        if (!isUnanswered || !(await dependencies.runsOriginal(pair))) throw error;
+        if (!isUnanswered || wish.kind === 'transparent' || !(await dependencies.runsOriginal(pair))) throw error;
       });
       if (wire) return converse(wire, pair, signal, (channel) => propose(channel, draft));
       await permitLegacy(speaksLegacy, pins, wish);
@@ -196,7 +153,10 @@ export function createUpgrades(dependencies: Dependencies): Upgrades {
       const { peer } = pair;
       const { report, signal } = operation;
       const before = registry.withPeer(peer.id).filter(({ stage }) => stage === 'up');
-      const wish = { ...(await consent(pair, options.settings, {}, report)), suffixNumber: options.suffixNumber };
+      const petition: Petition = options.isAutomatic
+        ? { origin: 'auto', overrides: {}, kind: 'transparent', isAutomatic: true }
+        : { origin: 'command', overrides: options.settings };
+      const wish = { ...(await consent.grant(pair, petition, report)), suffixNumber: options.suffixNumber };
       function connect(): Promise<Wire> {
         report.step(`Calling ${peer.name} at ${peer.addresses[0]}`);
         return dial(pair, 'talk', signal);
@@ -229,7 +189,7 @@ export function createUpgrades(dependencies: Dependencies): Upgrades {
 
     async remake(recipe, operation) {
       const { report, signal } = operation;
-      const wish = await consentAgain(await findPeer(tailnet, recipe.peer), recipe, report);
+      const wish = await consent.renew(await findPeer(tailnet, recipe.peer), recipe, report);
       // Before taking a turn: where the ACLs forbid this call, it must not hold up the peer's.
       const dialing = dial(wish.pair, 'talk', signal);
       const wire = await (recipe.legacy ? dialing.catch(() => undefined) : dialing);
@@ -244,17 +204,24 @@ export function createUpgrades(dependencies: Dependencies): Upgrades {
         .finally(() => wire?.close());
     },
 
-    async answer(channel, { tunnel: tunnelId, secret, terms: theirs, expectInterface, existing }, report) {
+    async answer(
+      channel,
+      { tunnel: tunnelId, kind, isAutomatic, secret, terms: theirs, expectInterface, existing },
+      report,
+    ) {
       const { pair, signal } = channel;
       const { self, peer } = pair;
       const former = recipes.get(tunnelId) ?? registry.byId(tunnelId);
-      if (former && (former.peer.id !== peer.id || existing.includes(tunnelId)))
+      if (former && (former.peer.id !== peer.id || former.kind !== kind || existing.includes(tunnelId)))
         throw channel.violation('its tunnel id is taken');
       function rejectEnded(): void {
         if (recipes.get(tunnelId)?.ending?.final) throw notHere(channel, recipes.get(tunnelId));
       }
       rejectEnded();
-      const wish = await (former ? consentAgain(pair, former, report) : consent(pair, {}, incomingDefaults, report));
+      const wish = await (former
+        ? consent.renew(pair, former, report)
+        : consent.grant(pair, { origin: 'peer', overrides: {}, kind, isAutomatic }, report));
+      requirePrivilege(channel, wish);
       // Each would wait for the other's turn to end. The lower node ID keeps its turn; the other gives way.
       if (offering.has(peer.id) && self.id < peer.id) return channel.send({ type: 'crossed' });
 
@@ -285,7 +252,7 @@ export function createUpgrades(dependencies: Dependencies): Upgrades {
 
     async answerOriginal(session, request, report) {
       const { self, peer } = session.pair;
-      const wish = await consent(session.pair, {}, incomingDefaults, report);
+      const wish = await consent.grant(session.pair, { origin: 'peer', overrides: {}, kind: 'configured' }, report);
       await permitLegacy(speaksLegacy, pins, wish);
       async function accept(draft: Draft): Promise<void> {
         checkRemoteInterface(draft.interface, request.expected_interface, self);
@@ -315,6 +282,7 @@ function alreadyGranted(
   tunnels: readonly Tunnel[],
   before: readonly Tunnel[],
 ): Tunnel | undefined {
+  if (wish.kind === 'transparent') return tunnels.find(({ kind }) => kind === 'transparent') ?? tunnels[0];
   const namesake = tunnels.find((tunnel) => tunnel.interface === preferredName(wish));
   if (options.suffixNumber !== undefined) return namesake;
   const fitting = options.settings.interface ? tunnels.filter((tunnel) => tunnel === namesake) : tunnels;
@@ -336,13 +304,11 @@ function checkRemoteInterface(actual: string, expected: string | null | undefine
   );
 }
 
-function noPeerFile({ self, peer }: Pair): WirescaleError {
-  return new WirescaleError(
-    'no-peer-file',
-    `${self.name} has no peer file for ${peer.name}; a tunnel needs one on each host.`,
-    {
-      hint: `Create ${peerFilePath(peer.name)} on ${self.name}, with an Address and AllowedIPs.`,
-      shareable: true,
-    },
-  );
+/** On the Python original's port, any user of a host could be the one that speaks. */
+function requirePrivilege({ isPrivileged, pair: { self, peer } }: Channel, { kind }: Wish): void {
+  if (isPrivileged || kind !== 'transparent') return;
+  throw new WirescaleError('peer-blocked', `A transparent tunnel must be negotiated on TCP port ${CONTROL_PORT}.`, {
+    hint: `Allow tcp:${CONTROL_PORT} between ${self.name} and ${peer.name} in the tailnet's ACLs.`,
+    shareable: true,
+  });
 }

@@ -141,6 +141,20 @@ export class Host {
     );
   }
 
+  /** Which of its interfaces the peer's packets come in by, while something keeps sending them. */
+  async hearsOn(...links: string[]) {
+    const read = async () =>
+      (
+        await this.sh(
+          `for link in ${links.join(' ')}; do cat /sys/class/net/$link/statistics/rx_bytes 2>/dev/null || echo 0; done`,
+        )
+      ).split('\n');
+    const before = await read();
+    await sleep(1000);
+    const growth = (await read()).map((bytes, index) => Number(bytes) - Number(before[index]));
+    return Math.max(...growth) > 500 ? links[growth.indexOf(Math.max(...growth))] : undefined;
+  }
+
   hasLink(name: string) {
     return this.succeeds(`test -e /sys/class/net/${name}`);
   }

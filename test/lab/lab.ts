@@ -75,6 +75,16 @@ export class Lab {
     return { alice, bob };
   }
 
+  /** alice and bob with no peer files, and bob has allowed alice. */
+  async transparentPair(options: HostOptions = {}) {
+    const { alice, bob } = await this.pair('cone', 'cone', options);
+    await Promise.all([
+      alice.sh('rm /etc/wirescale/bob.conf'),
+      bob.sh('rm /etc/wirescale/alice.conf; wirescale allow alice'),
+    ]);
+    return { alice, bob };
+  }
+
   /** A container on the host, set up as Docker would: a bridge, NAT, and a forward policy of DROP. */
   async container(host: Host, { publish }: { publish?: number } = {}) {
     const container = await this.namespace(`container-on-${host.name}`);

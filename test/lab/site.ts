@@ -50,7 +50,8 @@ export class Site {
     /** The site whose LAN this one's router is on, if it is not on the internet. */
     readonly carrier?: Site,
   ) {
-    this.uplink = carrier?.lan ?? `198.18.${number}`;
+    // miniupnpd refuses to serve any reserved address. Like all the others, this one exists only inside the lab.
+    this.uplink = carrier?.lan ?? `198.${kind === 'mapping' ? 20 : 18}.${number}`;
     this.lan6 = kind === 'dual' || kind === 'ipv6' ? `2001:db8:${number}:1::` : undefined;
     this.lan = kind === 'public' ? `198.19.${number}` : `172.16.${number}`;
   }

@@ -22,9 +22,23 @@ export async function startTransfer(from: Host, to: Host, address: string) {
     expect(client.code, client.stderr).toBeUndefined();
   }
 
+  /** Waits until it flows by that interface at the far end, and by `back` at this one. */
+  async function goesBy(there: string, back = there) {
+    const [far, near] = [
+      [from.name, 'tailscale0'],
+      [to.name, 'tailscale0'],
+    ];
+    const isSo = async () =>
+      String(await Promise.all([to.hearsOn(...far), from.hearsOn(...near)])) === `${there},${back}`;
+    await until(`the transfer to go by ${there} and ${back}`, isSo, 120);
+    await flows();
+  }
+
   await flows();
   return {
     flows,
+    goesByTunnel: () => goesBy(from.name, to.name),
+    goesByTailscale: () => goesBy('tailscale0'),
     async finish() {
       await from.sh(`touch /run/finish${port}`);
       const lines = (await client.ended).stdout.trim().split('\n');

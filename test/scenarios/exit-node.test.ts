@@ -192,17 +192,16 @@ test('the kill switch holds through every failure, and --stop needs neither daem
 
   await alice.daemon.stop('SIGKILL');
   await alice.sh('ip link delete bob');
-  const table = await alice.sh('nft list table inet wirescale; nft delete table inet wirescale');
-  expect(await seenAs(alice)).toBeUndefined();
-  await alice.nft(table);
+  await alice.sh('ip rule save protocol 119 >/run/rules4; ip -6 rule save protocol 119 >/run/rules6');
   await alice.sh('ip rule flush protocol 119; ip -6 rule flush protocol 119');
-  expect([await seenAs(alice), await seenAs(container), await seenAs(alice, WEB6)]).toEqual([
-    undefined,
-    undefined,
-    undefined,
-  ]);
+  const attempts = () => Promise.all([seenAs(alice), seenAs(container), seenAs(alice, WEB6)]);
+  expect(await attempts()).toEqual([undefined, undefined, undefined]);
   expect((await alice.wirescale('status')).stderr).toContain('exit-node --stop');
   await nothingLeaked();
+
+  // The routes block by themselves, too.
+  await alice.sh('ip rule restore </run/rules4; ip -6 rule restore </run/rules6; nft delete table inet wirescale');
+  expect(await attempts()).toEqual([undefined, undefined, undefined]);
 
   await alice.site.drop();
   await alice.sh('wirescale exit-node --stop');

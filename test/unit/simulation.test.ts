@@ -67,18 +67,21 @@ test.for([
   expect(sim.story.join()).toContain('is back');
 });
 
-test.for(SEEDS.slice(0, 6))('loss of one in five and 300 ms of delay are no reason to recover (seed %i)', async (seed) => {
-  const { internet, alice, story, traffic } = await world(seed);
-  await finish(alice.upgrade());
-  await pass(1);
-  Object.assign(internet, { loss: 0.2, delayMs: 300 });
-  const { port } = alice.tunnels[0].path;
-  await pass(300);
-  traffic(alice);
-  await pass(120);
-  expect(alice.tunnels[0].path.port).toBe(port);
-  expect(story.join()).not.toContain('both ways');
-});
+test.for(SEEDS.slice(0, 6))(
+  'loss of one in five and 300 ms of delay are no reason to recover (seed %i)',
+  async (seed) => {
+    const { internet, alice, story, traffic } = await world(seed);
+    await finish(alice.upgrade());
+    await pass(1);
+    Object.assign(internet, { loss: 0.2, delayMs: 300 });
+    const { port } = alice.tunnels[0].path;
+    await pass(300);
+    traffic(alice);
+    await pass(120);
+    expect(alice.tunnels[0].path.port).toBe(port);
+    expect(story.join()).not.toContain('both ways');
+  },
+);
 
 test("a tunnel outlasts the peer's daemon, until WireGuard itself falls silent", async () => {
   const { internet, alice, bob, troubleAt } = await world();

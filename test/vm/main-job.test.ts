@@ -123,7 +123,7 @@ test('a persistent tunnel is suspended at shutdown, and returns after the reboot
   await alice.sh('wirescale upgrade bob --persist');
   await bob.reboot();
   await bob.sh('rm /root/suspended');
-  expect(await alice.log()).toContain('Removing bob: bob shut down');
+  expect(await alice.log()).toContain('Removing bob: bob suspended it');
   await until('the tunnel to return', () => alice.pings(BOB), 120);
   await alice.sh('wirescale down bob');
   await connectFiles(alice, bob);

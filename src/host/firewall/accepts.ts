@@ -2,9 +2,9 @@ import { FAMILIES } from '../../common/address.ts';
 import { now } from '../../common/async.ts';
 import type { Accept } from '../../routing/model.ts';
 import { IP } from '../../routing/nft.ts';
-import type { Generation } from './generation.ts';
 import { editIptables, findIptables } from './iptables.ts';
 import { type BaseChain, editBaseChain, listBaseChains } from './native.ts';
+import type { Netfilter } from './netfilter.ts';
 
 /** iptables-legacy announces no changes, so it has to be looked at again and again. */
 export const LEGACY_POLL_MS = 1200;
@@ -23,7 +23,7 @@ export function isFirewalld({ table }: BaseChain): boolean {
   return table === 'firewalld';
 }
 
-export function createAccepts(generation: Generation): Accepts {
+export function createAccepts({ generation }: Netfilter): Accepts {
   let checked: { accepts: string; generation: number; at: number; hasLegacy: boolean } | undefined;
 
   async function isCurrent(accepts: readonly Accept[]): Promise<boolean> {

@@ -42,10 +42,13 @@ export async function editIptables(
   const commands = HOOKS.flatMap((hook) => {
     const chain = hook.toUpperCase();
     const rules = listing.split('\n').filter((line) => line.startsWith(`-A ${chain} `));
-    const { remove, insert } = editChain(rules, acceptsAt(hook, accepts));
+    const { remove, insert, before = '' } = editChain(rules, acceptsAt(hook, accepts));
+    const position = Math.max(rules.filter((rule) => !remove.includes(rule)).indexOf(before), 0) + 1;
     return [
       ...remove.map((rule) => rule.replace('-A', '-D')),
-      ...insert.map((accept) => `-I ${chain} ${matchFor(accept)} -m comment --comment ${tagFor(accept)} -j ACCEPT`),
+      ...insert.map(
+        (accept) => `-I ${chain} ${position} ${matchFor(accept)} -m comment --comment ${tagFor(accept)} -j ACCEPT`,
+      ),
     ];
   });
   if (commands.length === 0) return 'same';

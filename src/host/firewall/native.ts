@@ -33,17 +33,21 @@ export async function listBaseChains(): Promise<BaseChain[]> {
   });
 }
 
-export async function rulesOf({ family, table, name }: BaseChain): Promise<string[]> {
+async function rulesOf({ family, table, name }: BaseChain): Promise<string[]> {
   return (await run('nft', ['--handle', '--stateless', '--terse', 'list', 'chain', family, table, name])).split('\n');
 }
 
 /** Resolves to whether anything changed. */
 export async function editBaseChain(chain: BaseChain, accepts: readonly Accept[]): Promise<boolean> {
   const where = `${chain.family} ${chain.table} ${chain.name}`;
-  const { remove, insert } = editChain(await rulesOf(chain), acceptsAt(chain.hook, accepts));
+  const { remove, insert, before } = editChain(await rulesOf(chain), acceptsAt(chain.hook, accepts));
+  const handleOf = (rule: string): string => `handle ${rule.split(' ').at(-1)}`;
   const commands = [
-    ...remove.map((rule) => `delete rule ${where} handle ${rule.split(' ').at(-1)}`),
-    ...insert.map((accept) => `insert rule ${where} ${matchFor(accept)} accept comment "${tagFor(accept)}"`),
+    ...remove.map((rule) => `delete rule ${where} ${handleOf(rule)}`),
+    ...insert.map(
+      (accept) =>
+        `insert rule ${where} ${before ? handleOf(before) : ''} ${matchFor(accept)} accept comment "${tagFor(accept)}"`,
+    ),
   ];
   if (commands.length > 0) await run('nft', ['-f', '-'], { input: commands.join('\n') });
   return commands.length > 0;

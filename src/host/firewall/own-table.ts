@@ -1,6 +1,6 @@
 import { NFT_TABLE } from '../../routing/numbers.ts';
 import { run } from '../programs.ts';
-import type { Generation } from './generation.ts';
+import type { Netfilter } from './netfilter.ts';
 
 const TABLE = `inet ${NFT_TABLE}`;
 
@@ -9,7 +9,7 @@ export interface OwnTable {
   ensure(body: string | null): Promise<boolean>;
 }
 
-export function createOwnTable(generation: Generation): OwnTable {
+export function createOwnTable({ generation }: Netfilter): OwnTable {
   let written: { body: string | null; listing: string; generation: number } | undefined;
 
   // Terse leaves out the elements of named sets, which packets add.

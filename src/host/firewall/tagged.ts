@@ -16,14 +16,22 @@ export function tagFor(accept: Accept): string {
   return `wirescale-${createHash('sha256').update(JSON.stringify(accept)).digest('hex').slice(0, 8)}`;
 }
 
-/** Given a chain's rules: those of ours to delete, and the accepts to put at its head. */
-export function editChain(rules: readonly string[], wanted: readonly Accept[]): { remove: string[]; insert: Accept[] } {
-  const missing = new Map(wanted.map((accept) => [tagFor(accept), accept]));
+interface Edit {
+  readonly remove: readonly string[];
+  readonly insert: readonly Accept[];
+  /** The rule that they go just ahead of; without one, they go first. */
+  readonly before: string | undefined;
+}
+
+/** Given a chain's rules: those of ours to delete, and the accepts to add. */
+export function editChain(rules: readonly string[], wanted: readonly Accept[]): Edit {
   // Tailscale drops tailnet addresses from any other interface, and puts its jump first whenever it starts.
-  const tailscaleAt = rules.findIndex((rule) => /(-j|jump) ts-input\b/.test(rule));
+  const tailscaleAt = rules.findIndex((rule) => /(-j|jump) ts-(input|forward)\b/.test(rule));
+  const belonging = wanted.filter((accept) => tailscaleAt >= 0 || accept.kind === 'port' || !accept.asTailscale);
+  const missing = new Map(belonging.map((accept) => [tagFor(accept), accept]));
   const remove = rules.filter((rule, index) => {
     const tag = TAG_FORMAT.exec(rule)?.[1];
     return tag !== undefined && ((tailscaleAt >= 0 && index > tailscaleAt) || !missing.delete(tag));
   });
-  return { remove, insert: [...missing.values()] };
+  return { remove, insert: [...missing.values()], before: rules[tailscaleAt] };
 }

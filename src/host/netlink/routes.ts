@@ -20,6 +20,7 @@ const RTA = {
   OIF: 4,
   GATEWAY: 5,
   PRIORITY: 6,
+  PREFSRC: 7,
   METRICS: 8,
   MULTIPATH: 9,
   VIA: 18,
@@ -46,6 +47,7 @@ export interface KernelRoute {
   /** Empty if it has several, or one of the other family. */
   readonly gateway?: string;
   readonly refuses?: boolean;
+  readonly source?: string;
   readonly table: number;
   readonly protocol: number;
 }
@@ -97,7 +99,7 @@ export async function routeTaken(route: Netlink, flow: UdpFlow): Promise<{ linkI
   return { linkIndex: attributes.u32(RTA.OIF) ?? 0, mtu: attributes.nested(RTA.METRICS).u32(RTAX_MTU) };
 }
 
-function encode({ destination, linkIndex, table, protocol }: KernelRoute): Part[] {
+function encode({ destination, linkIndex, table, protocol, source }: KernelRoute): Part[] {
   const family = familyOf(destination);
   // struct rtmsg: family, dst_len, src_len, tos, table, protocol, scope, type, flags
   const header = Buffer.alloc(HEADER_BYTES);
@@ -107,6 +109,7 @@ function encode({ destination, linkIndex, table, protocol }: KernelRoute): Part[
     header,
     bytes(RTA.DST, addressToBytes(addressOf(destination))),
     linkIndex ? u32(RTA.OIF, linkIndex) : u32(RTA.PRIORITY, LAST_RESORT_METRIC),
+    source !== undefined && bytes(RTA.PREFSRC, addressToBytes(source)),
     u32(RTA.TABLE, table),
   ];
 }
@@ -117,13 +120,14 @@ function decode(data: Buffer): KernelRoute[] {
   const attributes = new Attributes(data, HEADER_BYTES);
   const network = attributes.bytes(RTA.DST) ?? Buffer.alloc(bitsIn(family) / 8);
   const refuses = REFUSING_TYPES.includes(data.readUInt8(7));
-  const gateway = attributes.bytes(RTA.GATEWAY);
+  const [gateway, source] = [attributes.bytes(RTA.GATEWAY), attributes.bytes(RTA.PREFSRC)];
   return [
     {
       gateway: gateway
         ? addressFromBytes(gateway)
         : (attributes.bytes(RTA.MULTIPATH) ?? attributes.bytes(RTA.VIA)) && '',
       refuses,
+      source: source && addressFromBytes(source),
       destination: `${addressFromBytes(network)}/${data.readUInt8(1)}`,
       // IPv6 hangs refusing routes on the loopback device.
       linkIndex: refuses ? 0 : (attributes.u32(RTA.OIF) ?? 0),

@@ -2,9 +2,12 @@ import { abortable, within } from '../../../src/common/async.ts';
 import { WirescaleError } from '../../../src/common/errors.ts';
 import { ownOperation } from '../../../src/common/report.ts';
 import { createTasks } from '../../../src/common/tasks.ts';
+import { DAEMON_DEFAULTS } from '../../../src/config/daemon-file.ts';
 import { unreachable } from '../../../src/protocol/dial.ts';
 import { NO_MAPPINGS } from '../../../src/traversal/mapping/mappings.ts';
+import { createConsent } from '../../../src/tunnel/consent.ts';
 import { createDevices } from '../../../src/tunnel/devices.ts';
+import { BY_HAND } from '../../../src/tunnel/downs.ts';
 import { createDrafts } from '../../../src/tunnel/drafts.ts';
 import { createKeeper } from '../../../src/tunnel/keeper.ts';
 import { createLifecycle } from '../../../src/tunnel/lifecycle.ts';
@@ -89,9 +92,9 @@ export class Host {
     network.mappings = NO_MAPPINGS;
     const pins = mortals({ verify: nothing, pin: nothing });
     const keeper = createKeeper({
-      ...{ registry, recipes, devices, network, pins, tasks, log, incomingDefaults: {} },
+      ...{ registry, recipes, devices, network, pins, tasks, log },
       takeovers: { isAllowed: false, find: nothing },
-      duties: { isIndispensable: () => false, onUp: nothing, onHealthChange: nothing },
+      duties: { isIndispensable: () => false, onUp: nothing, onPulse: nothing, onHealthChange: nothing },
       lifecycle: createLifecycle({
         ...{ registry, devices, survey, network, pins },
         ...{ reconcile: mortal(() => []), configs: mortals({ write: nothing, remove: nothing }) },
@@ -100,7 +103,11 @@ export class Host {
       tailnet: mortals({ find: () => this.pair, judge: () => new Map([[this.peer.name, { peer: this.peer.node }]]) }),
       dial: mortal((_pair, purpose, signal) => this.dial(purpose, signal, life)),
       runsOriginal: async () => false,
-      loadPeerFile: mortal(() => ({ warnings: [], settings: () => this.settings })),
+      consent: createConsent({
+        pins,
+        settings: () => DAEMON_DEFAULTS,
+        loadPeerFile: mortal(() => ({ warnings: [], settings: () => this.settings })),
+      }),
     });
     await keeper.adopt();
     keeper.start();
@@ -124,7 +131,7 @@ export class Host {
 
   down() {
     const { downs, operation } = this.daemon;
-    return Promise.all(downs.candidates().map((target) => downs.ask(target, false, operation())));
+    return Promise.all(downs.candidates().map((target) => downs.ask(target, BY_HAND, operation())));
   }
 
   private get pair() {

@@ -1,0 +1,32 @@
+import { DAEMON_INI } from '../common/paths.ts';
+import type { Reporter } from '../common/report.ts';
+import { type DaemonSettings, loadDaemonSettings } from '../config/daemon-file.ts';
+
+const FIXED_AT_START: readonly (keyof DaemonSettings)[] = [
+  'tailscale-socket',
+  'log-level',
+  'ports',
+  'hard-nat',
+  'port-mapping',
+  'takeover',
+  'legacy',
+];
+
+export interface LiveSettings {
+  current(): DaemonSettings;
+  /** If the file is wrong, throws and keeps the settings as they were. */
+  reload(report: Reporter): Promise<void>;
+}
+
+export function keepSettings(initial: DaemonSettings, commandLine: Partial<DaemonSettings>): LiveSettings {
+  let settings = initial;
+  return {
+    current: () => settings,
+    async reload(report) {
+      settings = await loadDaemonSettings(commandLine);
+      const stuck = FIXED_AT_START.filter((key) => String(settings[key]) !== String(initial[key]));
+      if (stuck.length > 0)
+        report.warn(`Changing ${stuck.join(', ')} in ${DAEMON_INI} takes a restart: "systemctl restart wirescaled".`);
+    },
+  };
+}

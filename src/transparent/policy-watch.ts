@@ -1,0 +1,111 @@
+import { createSocket } from 'node:dgram';
+import { coalesce, createAlarm, now, sleep } from '../common/async.ts';
+import { toWirescaleError, type WirescaleError } from '../common/errors.ts';
+import type { Tasks } from '../common/tasks.ts';
+import type { Reconcile } from '../host/reconciler.ts';
+import { CONTROL_PORT } from '../routing/numbers.ts';
+import type { LocalApi } from '../tailnet/local-api.ts';
+import { type Lane, type Policy, readPolicy } from '../tailnet/policy.ts';
+import type { Registry } from '../tunnel/registry.ts';
+import type { Tunnel } from '../tunnel/tunnel.ts';
+import type { Fitness } from './fitness.ts';
+
+/** tailscaled announces no change of its packet filter, so we ask: this often for each 500 nodes. */
+const POLL_MS = 1500;
+const NODES_PER_POLL = 500;
+const POLLS_PER_LEASE = 3;
+const NOTHING_TO_WATCH_MS = 3_600_000;
+
+/** Keeps the tailnet's policy current for as long as there are transparent tunnels, and the kernel's lease with it. */
+export interface PolicyWatch {
+  start(): void;
+  /** Reads the policy now, and puts it in force. */
+  refresh(): Promise<void>;
+  onTailnetNews(isUsable: boolean): void;
+  /** Throws if a transparent tunnel on that interface could not be policed. */
+  vet(device: string): Promise<void>;
+  /** The tunnel's ACLs, or why they cannot be enforced just now. */
+  lanesOf(tunnel: Tunnel): readonly Lane[] | string;
+  ownPorts(): readonly number[];
+  leaseSeconds(): number;
+}
+
+interface Dependencies {
+  readonly api: Pick<LocalApi, 'snapshot' | 'servePorts'>;
+  readonly registry: Registry;
+  readonly fitness: Fitness;
+  readonly reconcile: Reconcile;
+  readonly tasks: Tasks;
+}
+
+export function createPolicyWatch({ api, registry, fitness, reconcile, tasks }: Dependencies): PolicyWatch {
+  const alarm = createAlarm();
+  const tunnels = (): Tunnel[] => registry.all().filter(({ kind }) => kind === 'transparent');
+  let policy: (Policy & { readonly readAt: number }) | undefined;
+  let obstacle = 'its ACLs have not been read yet';
+  let unfit = new Map<string, WirescaleError>();
+  let inForce: string | undefined;
+  let renewer: ReturnType<typeof createSocket> | undefined;
+  const pollMs = (): number => POLL_MS * Math.max(1, Math.ceil((policy?.nodeCount ?? 0) / NODES_PER_POLL));
+  const leaseSeconds = (): number => Math.ceil((pollMs() * POLLS_PER_LEASE) / 1000);
+
+  async function read(): Promise<Policy> {
+    const [snapshot, servePorts] = await Promise.all([api.snapshot(), api.servePorts()]);
+    const fresh = readPolicy(snapshot, new Set(tunnels().map(({ peer }) => peer.id)));
+    return { ...fresh, ownPorts: [...fresh.ownPorts, ...servePorts] };
+  }
+
+  function lanesOf(tunnel: Tunnel): readonly Lane[] | string {
+    if (!policy) return obstacle;
+    if (now() - policy.readAt > leaseSeconds() * 1000) return 'tailscaled does not answer';
+    const failure = unfit.get(tunnel.interface);
+    if (failure) return `${failure.message} ${failure.hint}`;
+    const lanes = policy.lanes.get(tunnel.peer.id);
+    return lanes?.length ? lanes : `${tunnel.peer.name} is not in tailscaled's map`;
+  }
+
+  const refresh = coalesce(async () => {
+    try {
+      const readAt = now();
+      const [fresh, faults] = await Promise.all([read(), fitness(tunnels().map((tunnel) => tunnel.interface))]);
+      [policy, unfit] = [{ ...fresh, readAt }, faults];
+    } catch (error) {
+      [policy, obstacle] = [undefined, toWirescaleError(error).message];
+    }
+    const wanted = JSON.stringify([tunnels().map(lanesOf), policy?.ownPorts, leaseSeconds()]);
+    if (wanted !== inForce) inForce = (await reconcile()).some(({ device }) => !device) ? undefined : wanted;
+    // The lease vouches for the rules that are loaded, so it is left to lapse unless those are current.
+    if (!policy || inForce === undefined) return;
+    renewer ??= createSocket('udp4')
+      .on('error', () => undefined)
+      .unref();
+    renewer.send('renew', CONTROL_PORT, '127.0.0.1', () => undefined);
+  });
+
+  async function keepPolling(): Promise<void> {
+    for (;;) {
+      if (tunnels().length === 0) {
+        await alarm.sleep(NOTHING_TO_WATCH_MS, tasks.signal);
+        continue;
+      }
+      await refresh().catch(() => undefined);
+      await sleep(pollMs(), tasks.signal);
+    }
+  }
+
+  return {
+    ...{ refresh, lanesOf, leaseSeconds },
+    start() {
+      registry.onChange(alarm.ring);
+      tasks.run(keepPolling);
+    },
+    onTailnetNews(isUsable) {
+      if (isUsable === (policy === undefined) && tunnels().length > 0) tasks.run(refresh);
+    },
+    async vet(device) {
+      const [, faults] = await Promise.all([read(), fitness([device])]);
+      if (faults.has(device)) throw faults.get(device);
+    },
+    ownPorts: () => policy?.ownPorts ?? [],
+  };
+}
