@@ -1,5 +1,9 @@
 #!/bin/sh
-# Builds wirescale from this clone and installs it. Running it again upgrades in place; tunnels stay up.
+# Installs wirescale. Running it again upgrades in place; tunnels stay up.
+#
+#   install.sh                      builds it from the clone that this script is in
+#   install.sh FILE|URL [SHA256]    installs a standalone executable; without a checksum, that in the SHA256SUMS beside it
+#   ... | sh -s -- FILE|URL         the same, piped
 #
 #   PREFIX   where it goes (default: /usr/local)
 #   DESTDIR  only stage the files under this folder, and leave the running system alone
@@ -8,7 +12,6 @@ umask 022
 PREFIX=${PREFIX:-/usr/local}
 DESTDIR=${DESTDIR:-}
 PATH=$PATH:/usr/sbin:/sbin
-UNITS='wirescaled.socket wirescaled.service wirescale-block.service'
 
 fail() {
   printf 'Error: %s\n' "$1" >&2
@@ -19,12 +22,12 @@ has() {
   command -v "$1" >/dev/null
 }
 
-check_prerequisites() {
-  missing=
-  lacks() { missing="$missing
-  - $1"; }
-  node_is_recent || lacks 'Node.js 20.19 or later (https://nodejs.org)'
-  node_modules_are_current || has npm || lacks 'npm, to fetch the dependencies'
+lacks() {
+  missing="$missing
+  - $1"
+}
+
+check_host() {
   if [ -z "$DESTDIR" ]; then
     [ "$(id -u)" = 0 ] || lacks 'root: run this with sudo'
     has nft || lacks 'nft (the package nftables)'
@@ -41,12 +44,23 @@ only_root_can_change() {
 }
 
 # The new program is put together beside the old one, so a failure leaves that one whole.
-place_program() {
-  home=$PREFIX/lib/wirescale
-  draft=$DESTDIR$home.new
+begin_draft() {
   rm -rf "$draft" "$DESTDIR$home.old"
   mkdir -p "$draft" "$DESTDIR$PREFIX/bin"
-  cp dist/* uninstall.sh "$draft"
+  trap 'rm -rf "$draft"' EXIT
+}
+
+draft_from_clone() {
+  cd "$(dirname "$0")"
+  [ -e scripts/lib/dependencies.sh ] || fail 'this is not a clone; give the file or URL of a standalone executable' 2
+  . scripts/lib/dependencies.sh
+  node_is_recent || lacks 'Node.js 20.19 or later (https://nodejs.org)'
+  node_modules_are_current || has npm || lacks 'npm, to fetch the dependencies'
+  check_host
+  install_node_modules || fail 'npm could not fetch the dependencies'
+  node scripts/build.js
+  begin_draft
+  cp dist/* "$draft"
   node=$(node -p process.execPath)
   # Root runs this Node, so one from a user's version manager is copied rather than trusted.
   if ! only_root_can_change "$node"; then
@@ -54,64 +68,63 @@ place_program() {
     node=$home/node
   fi
   sed -i "1s|.*|#!$node|" "$draft/wirescale.js"
+  entry=wirescale.js
+  runner=node
+}
+
+fetch() {
+  case $1 in
+  http://* | https://*) if has curl; then curl -fsSL "$1"; else wget -qO- "$1"; fi ;;
+  *) cat -- "$1" ;;
+  esac
+}
+
+draft_from_executable() {
+  case $1 in http://* | https://*) has curl || has wget || lacks 'curl or wget' ;; esac
+  check_host
+  name=${1##*/}
+  expected=${2:-$(fetch "${1%"$name"}SHA256SUMS" | awk -v name="$name" '$2 == name { print $1 }')}
+  [ -n "$expected" ] || fail "found no checksum for $name; put SHA256SUMS beside it, or give the checksum after it"
+  begin_draft
+  fetch "$1" >"$draft/wirescale" || fail "could not read $1"
+  [ "$(sha256sum <"$draft/wirescale")" = "$expected  -" ] || fail "$name does not match its checksum; nothing was installed"
+  chmod +x "$draft/wirescale"
+  "$draft/wirescale" --version >/dev/null 2>&1 || fail "$name does not run here; this machine is $(uname -m), and needs glibc 2.28 or later"
+  entry=wirescale
+  runner='env'
+}
+
+place_draft() {
   chmod -R u=rwX,go=rX "$draft"
   [ ! -e "$DESTDIR$home" ] || mv "$DESTDIR$home" "$DESTDIR$home.old"
   mv "$draft" "$DESTDIR$home"
   rm -rf "$DESTDIR$home.old"
-  ln -sfn ../lib/wirescale/wirescale.js "$DESTDIR$PREFIX/bin/wirescale"
-}
-
-place() {
-  mkdir -p "$(dirname "$DESTDIR$2")"
-  sed "s|@BINDIR@|$PREFIX/bin|" "$1" >"$DESTDIR$2"
-}
-
-place_files() {
-  for unit in $UNITS; do place "systemd/$unit" "$PREFIX/lib/systemd/system/$unit"; done
-  place systemd/wirescale.sysusers "$PREFIX/lib/sysusers.d/wirescale.conf"
-  place completions/wirescale.bash "$PREFIX/share/bash-completion/completions/wirescale"
-  place etc/peer.conf.example /etc/wirescale/peer.conf.example
-}
-
-activate() {
-  if has systemd-sysusers; then
-    systemd-sysusers "$PREFIX/lib/sysusers.d/wirescale.conf"
-  else
-    getent group wirescale >/dev/null || groupadd --system wirescale
-  fi
-  if [ ! -d /run/systemd/system ]; then
-    echo 'systemd is not running here, so start the daemon yourself: wirescale daemon start'
-    return
-  fi
-  set --
-  for unit in $UNITS; do set -- "$@" "$PREFIX/lib/systemd/system/$unit"; done
-  systemctl enable --quiet --force "$@"
-  systemctl start wirescaled.socket
-  systemctl restart wirescaled.service || fail 'the daemon did not start; see "journalctl -u wirescaled"'
+  ln -sfn "../lib/wirescale/$entry" "$DESTDIR$PREFIX/bin/wirescale"
 }
 
 main() {
-  [ $# = 0 ] || fail 'install.sh takes no arguments; set PREFIX or DESTDIR in the environment' 2
+  case $#:${1:-} in 0: | [12]:[!-]*) ;; *) fail 'usage: install.sh [FILE|URL [SHA256]]; PREFIX and DESTDIR come from the environment' 2 ;; esac
   case $PREFIX in
   [!/]* | *[!A-Za-z0-9/._+-]*) fail 'PREFIX must be an absolute path of letters, digits and ._+-' 2 ;;
   esac
   case $DESTDIR in '' | /*) ;; *) DESTDIR=$PWD/$DESTDIR ;; esac
-  cd "$(dirname "$0")"
-  . scripts/lib/dependencies.sh
+  home=$PREFIX/lib/wirescale
+  draft=$DESTDIR$home.new
+  missing=
 
-  check_prerequisites
-  install_node_modules || fail 'npm could not fetch the dependencies'
-  node scripts/build.js
-  place_program
-  place_files
+  if [ $# = 0 ]; then draft_from_clone; else draft_from_executable "$@"; fi
+  place_draft
+  set -- setup --prefix "$PREFIX" --program "$PREFIX/bin/wirescale"
   if [ -n "$DESTDIR" ]; then
+    "$runner" "$DESTDIR$home/$entry" "$@" --destdir "$DESTDIR"
     echo "Staged wirescale under $DESTDIR."
     return
   fi
-  activate
-  echo "Installed $("$PREFIX/bin/wirescale" --version) under $PREFIX."
+  "$PREFIX/bin/wirescale" "$@"
+  echo "Installed wirescale under $PREFIX."
   has tailscale || echo 'Tailscale is not installed yet; the daemon waits for it.'
-  echo 'Next: see /etc/wirescale/peer.conf.example, then run "wirescale upgrade <peer>".'
+  echo 'Next: "wirescale allow <this host>" on a peer, then "wirescale upgrade <peer>" here.'
 }
 
-main "$@"
+# When the script is piped, nothing may read the rest of it by mistake.
+main "$@" </dev/null

@@ -1,5 +1,5 @@
-// The bundler turns these files into strings.
-declare module '*.sh' {
+// The bundler turns a file that is imported this way into a string.
+declare module '*?text' {
   const text: string;
   export default text;
 }

@@ -1,21 +1,11 @@
 # shellcheck shell=bash
 # Installs and builds what the lab needs on Debian. Sourced from the root of a clone.
 
+. scripts/lib/apt.sh
 . scripts/lib/dependencies.sh
 
 export WIRESCALE_LAB_CACHE=${WIRESCALE_LAB_CACHE:-/var/cache/wirescale-lab}
 export PATH=$WIRESCALE_LAB_CACHE/node/bin:$WIRESCALE_LAB_CACHE/go/bin:$PATH:/usr/sbin:/sbin
-
-apt_install() {
-  local package missing=()
-  for package; do
-    [[ $(dpkg-query -W -f '${db:Status-Status}' "$package" 2>/dev/null) == installed ]] || missing+=("$package")
-  done
-  ((${#missing[@]})) || return 0
-  echo "Installing ${missing[*]}"
-  apt_update
-  DEBIAN_FRONTEND=noninteractive apt-get install -qq --no-install-recommends "${missing[@]}" >/dev/null
-}
 
 # Installing these would start a service, or take over /etc/resolv.conf, on this machine.
 unpack() {
@@ -25,10 +15,6 @@ unpack() {
     apt_update
     (cd "$WIRESCALE_LAB_CACHE" && apt-get download -qq "$package" 2>/dev/null && dpkg-deb -x "$package"_*.deb "$package" && rm "$package"_*.deb)
   done
-}
-
-apt_update() {
-  apt-get update -qq || echo 'Some package lists are stale; going on with the rest.' >&2
 }
 
 # Debian's own Node and Go may be too old, but each can fetch a newer self from its package registry.
@@ -81,7 +67,7 @@ prepare_namespace_hosts() {
   fi
   mkdir -p "$WIRESCALE_LAB_CACHE"
   apt_install iproute2 nftables iptables conntrack wireguard-go wireguard-tools iputils-ping socat procps \
-    dnsmasq-base bind9-dnsutils iperf3
+    dnsmasq-base bind9-dnsutils iperf3 zsh fish curl
   unpack miniupnpd-nftables openresolv
   provide_node
   install_node_modules

@@ -1,10 +1,9 @@
-import { chmod, mkdir, realpath, stat } from 'node:fs/promises';
 import { ignoring, WirescaleError } from '../common/errors.ts';
-import { writePrivateFile } from '../common/files.ts';
-import { CONFIG_DIR, DAEMON_INI } from '../common/paths.ts';
+import { DAEMON_INI } from '../common/paths.ts';
 import { printable } from '../common/text.ts';
 import { withAcceptList } from '../config/accept-line.ts';
 import { parseDaemonFile } from '../config/daemon-file.ts';
+import { editConfigFile } from '../config/edit-file.ts';
 import { throwOnErrors } from '../config/problem.ts';
 import { readTrustedFile } from '../config/read-file.ts';
 import { type Selector, selector } from '../config/selectors.ts';
@@ -49,12 +48,7 @@ async function editAcceptList(edit: (list: readonly Selector[]) => Selector[]): 
   throwOnErrors(DAEMON_INI, [...problems, ...parsed.problems]);
   const list = edit(parsed.settings.accept ?? []);
 
-  await mkdir(CONFIG_DIR, { recursive: true, mode: 0o755 });
-  // The file may be a link, kept by configuration management.
-  const path = (await realpath(DAEMON_INI).catch(ignoring('ENOENT'))) ?? DAEMON_INI;
-  const mode = (await stat(path).catch(ignoring('ENOENT')))?.mode ?? 0o644;
-  await writePrivateFile(path, withAcceptList(content, list));
-  await chmod(path, mode);
+  await editConfigFile(DAEMON_INI, (lines) => withAcceptList(lines, list));
   await ask({ command: 'reload' }).catch((error: unknown) => {
     if (!isDaemonAbsent(error)) throw error;
   });

@@ -1,8 +1,6 @@
-import { readdir } from 'node:fs/promises';
-import { errnoOf, ignoring, WirescaleError } from '../common/errors.ts';
 import { CONFIG_DIR } from '../common/paths.ts';
 import { printable } from '../common/text.ts';
-import { checkFile } from '../config/check.ts';
+import { checkFile, installedFiles } from '../config/check.ts';
 import { formatProblem } from '../config/problem.ts';
 import { print, printJson } from './output.ts';
 
@@ -20,18 +18,5 @@ export async function check(files: readonly string[], { json }: { json?: boolean
     for (const problem of problems) {
       print(printable(formatProblem(path, { ...problem, message: `${problem.severity}: ${problem.message}` })));
     }
-  }
-}
-
-async function installedFiles(): Promise<string[]> {
-  try {
-    const names = (await readdir(CONFIG_DIR).catch(ignoring('ENOENT'))) ?? [];
-    return names
-      .filter((name) => name.endsWith('.conf') || name === 'daemon.ini')
-      .sort()
-      .map((name) => `${CONFIG_DIR}/${name}`);
-  } catch (error) {
-    if (errnoOf(error) !== 'EACCES') throw error;
-    throw new WirescaleError('permission-denied', `You may not read ${CONFIG_DIR}.`, { hint: 'Run this with sudo.' });
   }
 }

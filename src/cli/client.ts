@@ -5,7 +5,7 @@ import { errnoOf, isErrorCode, SEE_THE_LOG, toWirescaleError, WirescaleError } f
 import { ADMIN_GROUP, CONTROL_SOCKET, EXIT_ROLE_DIR, STATUS_SOCKET } from '../common/paths.ts';
 import { newRequestId, type Reporter } from '../common/report.ts';
 import type { Command, Reply, RequestOf, Results } from '../daemon/local-protocol.ts';
-import { printStep, printWarning } from './output.ts';
+import { printStep, printWarning, spin } from './output.ts';
 
 /** Long enough for systemd to start the daemon on a slow machine. */
 const CONNECT_TIMEOUT_MS = 30_000;
@@ -25,6 +25,7 @@ export function ask<C extends Command>(
     handshakeTimeout: CONNECT_TIMEOUT_MS,
     perMessageDeflate: false,
   });
+  const stopSpinning = spin();
   const cancel = (): void => socket.send('cancel');
 
   return new Promise<Outcome<C>>((resolve, reject) => {
@@ -42,13 +43,16 @@ export function ask<C extends Command>(
     socket.on('error', (error) => reject(explain(error)));
     socket.on('close', () => reject(explain(undefined)));
   }).finally(() => {
+    stopSpinning();
     process.off('SIGINT', cancel);
     socket.terminate();
   });
 }
 
 /** For what every user may know. Those who may use the control socket do, since only that one starts the daemon. */
-export function query<C extends 'status' | 'pid'>(request: RequestOf<C> & { command: C }): Promise<Outcome<C>> {
+export function query<C extends 'status' | 'metrics' | 'pid'>(
+  request: RequestOf<C> & { command: C },
+): Promise<Outcome<C>> {
   return ask<C>(request).catch((error: unknown) => {
     if (error instanceof WirescaleError && error.code === 'permission-denied') return ask<C>(request, STATUS_SOCKET);
     throw error;

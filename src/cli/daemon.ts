@@ -1,8 +1,8 @@
 import { readFile } from 'node:fs/promises';
 import { pollUntil } from '../common/async.ts';
 import { hostFailure, SEE_THE_LOG, WirescaleError } from '../common/errors.ts';
-import { exists } from '../common/files.ts';
 import { run } from '../host/programs.ts';
+import { hasSystemd } from '../host/systemd.ts';
 import { act, ask, isDaemonAbsent } from './client.ts';
 import { switchesAsKeys, type TunnelSwitches } from './options.ts';
 import { print } from './output.ts';
@@ -23,10 +23,10 @@ export async function start(options: DaemonOptions): Promise<void> {
   process.exit();
 }
 
-export async function stop(): Promise<void> {
+export async function stop({ isQuiet = false } = {}): Promise<void> {
   requireRoot('stop the daemon');
   const wasRunning = (await stopUnits()) || (await stopProcess());
-  print(wasRunning ? 'The daemon has stopped. Its tunnels stay up.' : 'The daemon was not running.');
+  if (!isQuiet) print(wasRunning ? 'The daemon has stopped. Its tunnels stay up.' : 'The daemon was not running.');
 }
 
 export async function reload(): Promise<void> {
@@ -41,11 +41,11 @@ export async function tidy(): Promise<void> {
 
 /** The socket goes too, or the next command would start the daemon again. */
 async function stopUnits(): Promise<boolean> {
-  if (!(await exists('/run/systemd/system'))) return false;
+  if (!(await hasSystemd())) return false;
   try {
     const states = await run('systemctl', ['show', '--property=ActiveState', '--value', ...UNITS]);
     if (!/^(active|activating|reloading)$/m.test(states)) return false;
-    await run('systemctl', ['stop', ...UNITS]);
+    await run('systemctl', ['stop', ...UNITS], { timeoutMs: STOP_TIMEOUT_MS });
     return true;
   } catch (error) {
     throw hostFailure('stop the units', error);

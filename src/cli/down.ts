@@ -1,18 +1,23 @@
 import { WirescaleError } from '../common/errors.ts';
 import { askOrAct } from './client.ts';
-import { printStep } from './output.ts';
+import { printJson, printStep } from './output.ts';
 
 export interface DownOptions {
   readonly all?: boolean;
   readonly suspend?: boolean;
+  readonly json?: boolean;
 }
 
-export async function down(name: string | undefined, { all = false, suspend = false }: DownOptions): Promise<void> {
+export async function down(
+  name: string | undefined,
+  { all = false, suspend = false, json }: DownOptions,
+): Promise<void> {
   if (all === (name !== undefined)) {
     throw new WirescaleError('usage', 'Name one interface, or give --all.', {
       hint: '"wirescale status" lists the interfaces.',
     });
   }
   const { id, result } = await askOrAct({ command: 'down', name: name ?? null, suspend });
-  for (const removed of result.removed) printStep(id, `${removed} is down`);
+  if (json) printJson(result);
+  else for (const removed of result.removed) printStep(id, `${removed} is down`);
 }

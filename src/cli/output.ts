@@ -1,25 +1,61 @@
 import { type Explanation, errnoOf } from '../common/errors.ts';
 import { printable } from '../common/text.ts';
 
+const COLOURS = { red: 31, green: 32, yellow: 33, cyan: 36, dim: 2 } as const;
+const SPINNER = '⠋⠙⠹⠸⠼⠴⠦⠧⠇⠏';
+const SPIN_MS = 100;
+const CLEAR_LINE = '\r\x1b[K';
+
+/** With --json, standard output is for the JSON alone. */
+const progressStream = (): NodeJS.WriteStream => (process.argv.includes('--json') ? process.stderr : process.stdout);
+
+export function isFancy(stream: NodeJS.WriteStream): boolean {
+  return stream.isTTY === true && !process.env.NO_COLOR && process.env.TERM !== 'dumb';
+}
+
+export function paint(colour: keyof typeof COLOURS, text: string, stream: NodeJS.WriteStream = process.stdout): string {
+  return isFancy(stream) ? `\x1b[${COLOURS[colour]}m${text}\x1b[0m` : text;
+}
+
+function writeLine(stream: NodeJS.WriteStream, line: string): void {
+  stream.write(`${isFancy(stream) ? CLEAR_LINE : ''}${line}\n`);
+}
+
 export function print(line: string): void {
-  process.stdout.write(`${line}\n`);
+  writeLine(process.stdout, line);
 }
 
 export function printJson(value: unknown): void {
-  print(JSON.stringify(value, null, 2));
+  process.stdout.write(`${JSON.stringify(value, null, 2)}\n`);
 }
 
 /** A line about a request, behind the id that both hosts' logs carry too. */
 export function printStep(id: string, message: string): void {
-  print(`${id} - ${printable(message)}`);
+  const stream = progressStream();
+  const text = printable(message).replace(/^Success!/, (word) => paint('green', word, stream));
+  writeLine(stream, `${paint('dim', `${id} -`, stream)} ${text}`);
 }
 
 export function printWarning(id: string, message: string): void {
-  process.stderr.write(`${id} - Warning: ${printable(message)}\n`);
+  writeLine(process.stderr, `${id} - ${paint('yellow', 'Warning:', process.stderr)} ${printable(message)}`);
 }
 
 export function printError({ code, message, hint }: Explanation): void {
-  process.stderr.write(`Error: ${printable(message)} [${code}]\n${printable(hint)}\n`);
+  writeLine(
+    process.stderr,
+    `${paint('red', 'Error:', process.stderr)} ${printable(message)} [${code}]\n${printable(hint)}`,
+  );
+}
+
+/** Shows, on a terminal, that something is going on. Gives the function that stops it. */
+export function spin(): () => void {
+  if (!isFancy(process.stderr)) return () => undefined;
+  let turn = 0;
+  const timer = setInterval(() => process.stderr.write(`\r${SPINNER[turn++ % SPINNER.length]} `), SPIN_MS);
+  return () => {
+    clearInterval(timer);
+    if (turn > 0) process.stderr.write(CLEAR_LINE);
+  };
 }
 
 export function formatTable(rows: readonly (readonly string[])[]): string {
@@ -35,9 +71,20 @@ export function formatTable(rows: readonly (readonly string[])[]): string {
     .join('\n');
 }
 
+export function formatAmount(amount: number, step: number, units: readonly string[]): string {
+  const power = Math.min(Math.floor(Math.log(Math.max(amount, 1)) / Math.log(step)), units.length - 1);
+  return `${(amount / step ** power).toFixed(power ? 1 : 0)} ${units[power]}`;
+}
+
+export function formatRate(bitsPerSecond: number): string {
+  return formatAmount(bitsPerSecond, 1000, ['bit/s', 'kbit/s', 'Mbit/s', 'Gbit/s']);
+}
+
 /** `wirescale upgrade bob | head -1` must neither crash nor abandon the upgrade. */
 export function tolerateClosedPipe(): void {
-  process.stdout.on('error', (error) => {
-    if (errnoOf(error) !== 'EPIPE') throw error;
-  });
+  for (const stream of [process.stdout, process.stderr]) {
+    stream.on('error', (error) => {
+      if (errnoOf(error) !== 'EPIPE') throw error;
+    });
+  }
 }

@@ -1,19 +1,47 @@
+import { sleep } from '../common/async.ts';
 import { formatDuration, printable } from '../common/text.ts';
 import type { Results } from '../daemon/local-protocol.ts';
 import type { ExitStatus } from '../exit/role.ts';
 import type { EndedStatus, TunnelStatus } from '../tunnel/status.ts';
 import { query } from './client.ts';
-import { formatTable, print, printJson } from './output.ts';
+import { formatAmount, formatRate, formatTable, isFancy, print, printJson } from './output.ts';
 
 const ENDINGS_SHOWN = 5;
 
-export async function status({ json }: { json?: boolean }): Promise<void> {
-  const { result } = await query({ command: 'status' });
-  if (json) printJson(result);
-  else print(formatStatus(result, Date.now()));
+export interface StatusOptions {
+  readonly json?: boolean;
+  readonly watch?: boolean;
 }
 
-export function formatStatus({ tunnels, ended, exitNode }: Results['status'], now: number): string {
+const WATCH_EVERY_MS = 1000;
+const CLEAR_SCREEN = '\x1b[H\x1b[J';
+
+export async function status({ json, watch }: StatusOptions): Promise<void> {
+  let isWatching = watch;
+  process.stdout.on('error', () => {
+    isWatching = false;
+  });
+  for (let earlier: Reading | undefined; ; await sleep(WATCH_EVERY_MS)) {
+    const { result } = await query({ command: 'status' });
+    if (json && watch) process.stdout.write(`${JSON.stringify(result)}\n`);
+    else if (json) printJson(result);
+    else if (watch)
+      print(
+        `${isFancy(process.stdout) ? CLEAR_SCREEN : ''}${formatStatus(result, Date.now(), earlier ?? { ...result, at: 0 })}\n`,
+      );
+    else print(formatStatus(result, Date.now()));
+    if (!isWatching) return;
+    earlier = { ...result, at: Date.now() };
+  }
+}
+
+/** An earlier status, to work out rates from. */
+interface Reading {
+  readonly tunnels: readonly TunnelStatus[];
+  readonly at: number;
+}
+
+export function formatStatus({ tunnels, ended, exitNode }: Results['status'], now: number, earlier?: Reading): string {
   const history = ended.filter(({ returning }) => !returning).slice(-ENDINGS_SHOWN);
   const notes = [
     ...(exitNode ? [noteOnExit(exitNode)] : []),
@@ -27,23 +55,29 @@ export function formatStatus({ tunnels, ended, exitNode }: Results['status'], no
     notes.push('"userspace" is wireguard-go, which is slower: this kernel has no WireGuard.');
   }
   const table =
-    tunnels.length > 0 ? formatTunnels(tunnels, now) : 'No tunnels. Make one with "wirescale upgrade <peer>".';
+    tunnels.length > 0 ? formatTunnels(tunnels, now, earlier) : 'No tunnels. Make one with "wirescale upgrade <peer>".';
   return [table, ...(notes.length ? ['', ...notes.map((note) => printable(note))] : [])].join('\n');
 }
 
-function formatTunnels(tunnels: readonly TunnelStatus[], now: number): string {
+function formatTunnels(tunnels: readonly TunnelStatus[], now: number, earlier: Reading | undefined): string {
+  const volume =
+    (counter: 'rxBytes' | 'txBytes') =>
+    (tunnel: TunnelStatus): string => {
+      if (!earlier) return formatAmount(tunnel[counter], 1024, ['B', 'KiB', 'MiB', 'GiB', 'TiB']);
+      const before = earlier.tunnels.find((each) => each.interface === tunnel.interface) ?? tunnel;
+      return formatRate((8000 * Math.max(0, tunnel[counter] - before[counter])) / (now - earlier.at));
+    };
   const columns: Record<string, (tunnel: TunnelStatus) => string> = {
     INTERFACE: (tunnel) => tunnel.interface,
     PEER: ({ peer }) => peer,
     KIND: ({ kind }) => kind,
     STATE: ({ state }) => state,
     BACKEND: ({ backend }) => backend,
-    ADDRESS: ({ addresses }) => addresses[0] ?? '',
     ENDPOINT: ({ endpoint }) => endpoint,
     PATH: ({ path }) => path,
     HANDSHAKE: ({ lastHandshake }) => (lastHandshake ? `${ago(lastHandshake, now)} ago` : 'never'),
-    RECEIVED: ({ rxBytes }) => formatBytes(rxBytes),
-    SENT: ({ txBytes }) => formatBytes(txBytes),
+    RECEIVED: volume('rxBytes'),
+    SENT: volume('txBytes'),
     'KEY EXPIRES': ({ peerKeyExpiry }) =>
       peerKeyExpiry ? `in ${formatDuration(Date.parse(peerKeyExpiry) - now)}` : '-',
   };
@@ -79,10 +113,4 @@ function formatTries(left: number | null): string {
 
 function ago(time: string, now: number): string {
   return formatDuration(now - Date.parse(time));
-}
-
-function formatBytes(bytes: number): string {
-  const units = ['B', 'KiB', 'MiB', 'GiB', 'TiB'];
-  const power = Math.min(Math.floor(Math.log2(Math.max(bytes, 1)) / 10), units.length - 1);
-  return `${(bytes / 1024 ** power).toFixed(power ? 1 : 0)} ${units[power]}`;
 }

@@ -3,6 +3,7 @@ export const EXIT_STATUS = {
   'address-not-allowed': 1,
   'ambiguous-peer': 1,
   'bad-config': 1,
+  'bench-failed': 1,
   busy: 1,
   'daemon-running': 1,
   'daemon-unavailable': 1,

@@ -1,12 +1,9 @@
-import { decodeLines } from './decode.ts';
 import type { Selector } from './selectors.ts';
 
 const ACCEPT_LINE = /^(\s*accept\s*=)([^#;]*?)(\s*[#;].*)?$/is;
 
-/** daemon.ini with its `accept` list set. The first such line gets the list; every comment stays. */
-export function withAcceptList(file: Buffer, selectors: readonly Selector[]): string {
-  const lines = decodeLines(file).map(({ text }) => text);
-  if (lines.at(-1) === '') lines.pop();
+/** The lines of daemon.ini with its `accept` list set. The first such line gets the list; every comment stays. */
+export function withAcceptList(lines: readonly string[], selectors: readonly Selector[]): string[] {
   const first = lines.findIndex((line) => ACCEPT_LINE.test(line));
   const assignment = `accept = ${selectors.join(', ')}`.trimEnd();
   const edited = lines.flatMap((line, index) => {
@@ -14,5 +11,5 @@ export function withAcceptList(file: Buffer, selectors: readonly Selector[]): st
     if (match === undefined) return [line];
     return index === first ? [assignment + comment] : [comment.trim()].filter(Boolean);
   });
-  return `${[...edited, ...(first < 0 ? [assignment] : [])].join('\n')}\n`;
+  return first < 0 ? [...edited, assignment] : edited;
 }

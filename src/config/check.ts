@@ -1,5 +1,6 @@
+import { readdir } from 'node:fs/promises';
 import { basename, dirname, resolve as resolvePath } from 'node:path';
-import { errnoOf } from '../common/errors.ts';
+import { errnoOf, ignoring, WirescaleError } from '../common/errors.ts';
 import { CONFIG_DIR } from '../common/paths.ts';
 import { DAEMON_DEFAULTS, parseDaemonFile } from './daemon-file.ts';
 import { interfaceNameFor } from './interface-name.ts';
@@ -54,4 +55,17 @@ function describe<Settings extends object>({ values, sources }: Resolved<Setting
     return [key, { value: isSecret ? '(hidden)' : values[key], source: sources[key] }];
   });
   return Object.fromEntries(entries);
+}
+
+export async function installedFiles(): Promise<string[]> {
+  try {
+    const names = (await readdir(CONFIG_DIR).catch(ignoring('ENOENT'))) ?? [];
+    return names
+      .filter((name) => name.endsWith('.conf') || name === 'daemon.ini')
+      .sort()
+      .map((name) => `${CONFIG_DIR}/${name}`);
+  } catch (error) {
+    if (errnoOf(error) !== 'EACCES') throw error;
+    throw new WirescaleError('permission-denied', `You may not read ${CONFIG_DIR}.`, { hint: 'Run this with sudo.' });
+  }
 }

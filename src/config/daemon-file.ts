@@ -25,6 +25,8 @@ export interface DaemonSettings {
   readonly 'port-mapping': boolean;
   readonly takeover: boolean;
   readonly legacy: boolean;
+  /** On 127.0.0.1; null for none. */
+  readonly 'metrics-port': number | null;
   /** The defaults for incoming requests. */
   readonly suffix: boolean;
   readonly 'iptables-accept': boolean;
@@ -43,6 +45,7 @@ export const DAEMON_DEFAULTS: DaemonSettings = {
   'port-mapping': true,
   takeover: false,
   legacy: false,
+  'metrics-port': null,
   suffix: false,
   'iptables-accept': false,
   'iptables-forward': false,
@@ -60,6 +63,7 @@ const PARSERS: { readonly [K in keyof DaemonSettings]: values.Parser<DaemonSetti
   'port-mapping': values.boolean,
   takeover: values.boolean,
   legacy: values.boolean,
+  'metrics-port': values.integer(1, 65535),
   suffix: values.boolean,
   'iptables-accept': values.boolean,
   'iptables-forward': values.boolean,

@@ -27,20 +27,27 @@ export async function readConfigFile(path: string): Promise<ConfigFile> {
 /** As above, for a file that root acts on: nobody else may be able to write it, or to put another in its place. */
 export async function readTrustedFile(path: string): Promise<ConfigFile> {
   const file = await readConfigFile(path);
+  const fix = await howToSecure(path);
+  const fault = fix
+    ? [errorAt(null, `someone other than root can change this file, and root acts on it; run "${fix}"`)]
+    : [];
+  return { content: file.content, problems: [...file.problems, ...fault] };
+}
+
+/** The command that would leave root alone able to change or replace the file; undefined if that is so already. */
+export async function howToSecure(path: string): Promise<string | undefined> {
   const targets = await Promise.all([realpath(path), realpath(dirname(path))]);
-  const faults = await Promise.all([...new Set(targets.flatMap(withAncestors))].map(whoElseCanWrite));
-  return { content: file.content, problems: [...file.problems, ...faults.flat().slice(0, 1)] };
+  return (await Promise.all([...new Set(targets.flatMap(withAncestors))].map(fixFor))).find(Boolean);
 }
 
 function withAncestors(path: string): string[] {
   return path === '/' ? [path] : [path, ...withAncestors(dirname(path))];
 }
 
-async function whoElseCanWrite(path: string): Promise<Problem[]> {
+async function fixFor(path: string): Promise<string | undefined> {
   const stats = await lstat(path);
   // In a sticky folder others can add names, but cannot replace root's.
   const isSticky = stats.isDirectory() && stats.mode & 0o1000;
-  if (stats.uid === 0 && (isSticky || !(stats.mode & 0o022))) return [];
-  const fix = stats.uid === 0 ? `chmod go-w ${path}` : `chown root ${path}`;
-  return [errorAt(null, `someone other than root can change this file, and root acts on it; run "${fix}"`)];
+  if (stats.uid === 0 && (isSticky || !(stats.mode & 0o022))) return undefined;
+  return stats.uid === 0 ? `chmod go-w ${path}` : `chown root ${path}`;
 }

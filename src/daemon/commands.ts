@@ -1,10 +1,13 @@
+import { version } from '../../package.json';
 import { messageOf } from '../common/errors.ts';
 import type { Operation } from '../common/report.ts';
+import { checkNetwork } from '../doctor/network-checks.ts';
 import { couldRunWirescale } from '../tailnet/identity.ts';
 import { AT_SHUTDOWN, BY_HAND, findTunnel } from '../tunnel/downs.ts';
 import { describeEnded, describeTunnel, type TunnelStatus } from '../tunnel/status.ts';
 import type { Tunnel } from '../tunnel/tunnel.ts';
 import type { Command, ExitChange, Request, RequestOf, Results } from './local-protocol.ts';
+import { formatMetrics } from './metrics.ts';
 import type { Parts } from './wiring.ts';
 
 /** Carries out one request from the CLI. */
@@ -33,10 +36,16 @@ export async function execute(parts: Parts, request: Request, operation: Operati
       return reload(parts, operation);
     case 'peers':
       return (await parts.tailnet.everyone()).peers.filter(couldRunWirescale).map(({ name }) => name);
+    case 'examine':
+      return checkNetwork(parts, request.peer, operation);
+    case 'bench':
+      return parts.benches.ask(findTunnel(parts.registry.all(), request.name), request.seconds, operation);
+    case 'metrics':
+      return metrics(parts);
     case 'status':
       return status(parts);
     case 'pid':
-      return { pid: process.pid };
+      return { pid: process.pid, version };
   }
 }
 
@@ -97,6 +106,10 @@ async function recover(
   const tunnel = findTunnel(parts.registry.all(), name);
   await parts.keeper.recoveries.byHand(tunnel, operation);
   return { tunnel: await describe(parts, tunnel) };
+}
+
+export async function metrics(parts: Parts): Promise<string> {
+  return formatMetrics(await status(parts), parts.tally, Date.now());
 }
 
 async function status(parts: Parts): Promise<Results['status']> {

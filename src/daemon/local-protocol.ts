@@ -1,8 +1,10 @@
 // What the CLI and the daemon say on the UNIX sockets: one request, any number of notes, one outcome.
 import * as z from 'zod/mini';
+import { type BenchResult, MAX_RUN_SECONDS } from '../bench/figures.ts';
 import type { Explanation } from '../common/errors.ts';
 import { integerSchema, interfaceSchema } from '../common/schemas.ts';
 import { overridesSchema } from '../config/overrides.ts';
+import type { Finding } from '../doctor/finding.ts';
 import { type ExitStatus, exitOptionsSchema } from '../exit/role.ts';
 import type { EndedStatus, TunnelStatus } from '../tunnel/status.ts';
 
@@ -24,6 +26,9 @@ export const requestSchema = z.discriminatedUnion('command', [
   z.object({ command: z.literal('sync') }),
   z.object({ command: z.literal('reload') }),
   z.object({ command: z.literal('peers') }),
+  z.object({ command: z.literal('examine'), peer: z.nullable(name) }),
+  z.object({ command: z.literal('bench'), name, seconds: integerSchema(1, MAX_RUN_SECONDS) }),
+  z.object({ command: z.literal('metrics') }),
   z.object({ command: z.literal('status') }),
   z.object({ command: z.literal('pid') }),
 ]);
@@ -55,7 +60,10 @@ export interface Results {
   readonly reload: null;
   /** The names of those that are online and run Linux. */
   readonly peers: readonly string[];
-  readonly pid: { readonly pid: number };
+  readonly examine: readonly Finding[];
+  readonly bench: BenchResult;
+  readonly metrics: string;
+  readonly pid: { readonly pid: number; readonly version: string };
 }
 
 export type Reply<Result = unknown> = { readonly id: string } & (

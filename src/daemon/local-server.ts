@@ -13,7 +13,7 @@ const MAX_REQUEST_BYTES = 4096;
 const MAX_CONNECTIONS = 256;
 const REQUEST_TIMEOUT_MS = 10_000;
 
-const READ_ONLY_COMMANDS: readonly Command[] = ['status', 'pid'];
+const READ_ONLY_COMMANDS: readonly Command[] = ['status', 'metrics', 'pid'];
 
 export interface LocalServerOptions {
   /** A socket that systemd made, or the path of one to make. */

@@ -1,5 +1,6 @@
 import { rm, writeFile } from 'node:fs/promises';
 import { version } from '../../package.json';
+import { coalesce } from '../common/async.ts';
 import { CONTROL_SOCKET, PID_FILE, STATUS_SOCKET } from '../common/paths.ts';
 import { type Operation, ownOperation } from '../common/report.ts';
 import { DAEMON_DEFAULTS, type DaemonSettings, loadDaemonSettings } from '../config/daemon-file.ts';
@@ -10,10 +11,11 @@ import { CONTROL_PORT, LEGACY_PORT } from '../routing/numbers.ts';
 import { followTailscaled } from '../tailnet/follow.ts';
 import type { Pair } from '../tailnet/identity.ts';
 import { setTripwire } from '../transparent/tripwire.ts';
-import { execute } from './commands.ts';
+import { execute, metrics } from './commands.ts';
 import type { Command, Request, Results } from './local-protocol.ts';
 import { type LocalServerOptions, serveLocally } from './local-server.ts';
 import { createLogger } from './logger.ts';
+import { serveMetrics } from './metrics.ts';
 import { createPeerServer } from './peer-server.ts';
 import { claimRunDirectory, giveSocketToAdmins } from './run-directory.ts';
 import { keepSettings } from './settings.ts';
@@ -60,6 +62,12 @@ export async function runDaemon(commandLine: Partial<DaemonSettings>): Promise<v
   for (const part of [keeper, policy, fleet]) part.start();
   setTripwire(parts);
   tasks.run(() => keepHostInOrder({ ...parts, onMoved: keeper.onMoved }));
+  if (settings['metrics-port'])
+    await serveMetrics(
+      settings['metrics-port'],
+      coalesce(() => metrics(parts)),
+      log,
+    );
   await systemd.ready();
   log.info('Ready');
 

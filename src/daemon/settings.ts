@@ -10,6 +10,7 @@ const FIXED_AT_START: readonly (keyof DaemonSettings)[] = [
   'port-mapping',
   'takeover',
   'legacy',
+  'metrics-port',
 ];
 
 export interface LiveSettings {

@@ -1,9 +1,13 @@
 // The one place where the daemon's parts are joined.
+
+import { type Benches, createBenches } from '../bench/benches.ts';
 import { EXIT_ROLE_DIR, PINS_DIR, RUN_DIR, STATE_DIR } from '../common/paths.ts';
 import { type Log, logFailure } from '../common/report.ts';
 import { createStore } from '../common/store.ts';
+import { createTally, type Tally } from '../common/tally.ts';
 import { createTasks, type Tasks } from '../common/tasks.ts';
 import { loadPeerFile } from '../config/load-peer.ts';
+import { answerTrial } from '../doctor/network-checks.ts';
 import { asksToBeExit, rejectTailscaleExit } from '../exit/casting.ts';
 import { createDresser } from '../exit/dressing.ts';
 import { type Exits, openExits } from '../exit/exits.ts';
@@ -25,7 +29,7 @@ import { createMappings, NO_MAPPINGS } from '../traversal/mapping/mappings.ts';
 import { createNetwork, type Network } from '../traversal/network.ts';
 import { createTakeovers } from '../traversal/takeover.ts';
 import { returnBorrowedPorts } from '../tunnel/borrowed-ports.ts';
-import { createConsent } from '../tunnel/consent.ts';
+import { type Consent, createConsent } from '../tunnel/consent.ts';
 import { createDrafts, type WithDraft } from '../tunnel/drafts.ts';
 import type { Duties } from '../tunnel/duties.ts';
 import { effectiveConfigs } from '../tunnel/effective-config.ts';
@@ -54,6 +58,10 @@ export interface Parts extends HostParts {
   readonly policy: PolicyWatch;
   readonly switchboard: Switchboard;
   readonly fleet: Fleet;
+  readonly consent: Consent;
+  readonly benches: Benches;
+  readonly runsOriginal: typeof runsOriginal;
+  readonly tally: Tally;
   readonly tasks: Tasks;
   readonly log: Log;
 }
@@ -73,10 +81,22 @@ export async function assemble(settings: LiveSettings, log: Log): Promise<Parts>
   const tailnet = createTailnet(api);
   const host = await openHost(wanted, log);
   const { survey, devices, units } = host;
-  const base = { ...host, api, tailnet, registry, recipes, holds, pins, tasks, log };
+  const base = {
+    ...host,
+    api,
+    tailnet,
+    registry,
+    recipes,
+    holds,
+    pins,
+    runsOriginal,
+    tally: createTally(),
+    tasks,
+    log,
+  };
 
   function wanted(landscape: Landscape): WantedState {
-    const input = { ...registry.planInput(), exit: exits.routing() };
+    const input = { ...registry.planInput(), exit: exits.routing(), benchClients: benches.clients() };
     if (!tasks.signal.aborted) return planHost({ ...input, transparent: switchboard.routing() }, landscape);
     const unattended = registry
       .all()
@@ -99,7 +119,6 @@ export async function assemble(settings: LiveSettings, log: Log): Promise<Parts>
   const switchboard = createSwitchboard({
     ...{ ...base, watch: policy, test: makeTestCall, troubleOf },
     isPeerAway: (nodeId) => keeper.lines.isPeerAway(nodeId),
-    onFallback: () => undefined,
   });
 
   const duties: Duties = {
@@ -131,10 +150,15 @@ export async function assemble(settings: LiveSettings, log: Log): Promise<Parts>
   });
   const runHook = createHookRunner(() => settings.current()['hook-timeout']);
   const dial = createDialer(api, atStart);
+  const consent = createConsent({ ...base, settings: settings.current, loadPeerFile });
+  const benches = createBenches({ ...base, dial, switchboard });
   const keeper: Keeper = createKeeper({
-    ...{ ...base, network, dial, duties, withDraft, runsOriginal, speaksLegacy: atStart.legacy },
+    ...{ ...base, network, dial, consent, duties, withDraft, speaksLegacy: atStart.legacy },
     lifecycle: createLifecycle({ ...base, network, runHook, configs: effectiveConfigs }),
-    consent: createConsent({ ...base, settings: settings.current, loadPeerFile }),
+    diagnose: (channel, opening, report) =>
+      opening.type === 'bench'
+        ? benches.answer(channel, opening, report)
+        : answerTrial({ network, consent }, channel, opening),
     takeovers: createTakeovers(api, survey, atStart.takeover || atStart.legacy),
   });
   const fleet = createFleet({ ...base, settings: settings.current, upgrades: keeper.upgrades });
@@ -144,5 +168,5 @@ export async function assemble(settings: LiveSettings, log: Log): Promise<Parts>
   await keeper.adopt();
   units.follow(registry.all());
   await exits.sync().catch((error: unknown) => logFailure(log, error));
-  return { ...base, settings, network, dial, keeper, exits, policy, switchboard, fleet };
+  return { ...base, settings, network, dial, consent, benches, keeper, exits, policy, switchboard, fleet };
 }

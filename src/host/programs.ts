@@ -18,11 +18,16 @@ export async function findProgram(name: string): Promise<string | undefined> {
 
 interface RunOptions {
   readonly input?: string;
+  readonly timeoutMs?: number;
   readonly env?: Readonly<Record<string, string>>;
 }
 
 /** Runs a program to its end and gives its output. A failure is worded in one line. */
-export async function run(program: string, args: readonly string[], { input, env }: RunOptions = {}): Promise<string> {
+export async function run(
+  program: string,
+  args: readonly string[],
+  { input, env, timeoutMs = TIMEOUT_MS }: RunOptions = {},
+): Promise<string> {
   const result = await execa(program, args, {
     input: input ?? '',
     env: { ...PROGRAM_ENV, ...env },
@@ -30,12 +35,12 @@ export async function run(program: string, args: readonly string[], { input, env
     cwd: '/',
     // In a session of its own, so that Ctrl-C on a foreground daemon cannot cut a change in half.
     detached: true,
-    timeout: TIMEOUT_MS,
+    timeout: timeoutMs,
     reject: false,
   });
   if (!result.failed) return result.stdout;
   if (result.code === 'ENOENT') throw new Error(`${program} is not installed`);
-  if (result.timedOut) throw new Error(`${program} did not finish within ${TIMEOUT_MS / 1000} s`);
+  if (result.timedOut) throw new Error(`${program} did not finish within ${timeoutMs / 1000} s`);
   const said = printable(result.stderr || result.stdout || '', 300);
   throw new Error(`${program} failed (${said || result.code || result.signal || `status ${result.exitCode}`})`);
 }

@@ -1,4 +1,5 @@
 import { messageOf } from '../common/errors.ts';
+import { exists } from '../common/files.ts';
 import type { Log } from '../common/report.ts';
 import { run } from './programs.ts';
 
@@ -31,4 +32,8 @@ export function createServiceManager(env: NodeJS.ProcessEnv, log: Log): ServiceM
       if (watchdogMs > 0) setInterval(() => void notify('WATCHDOG=1'), watchdogMs / 3).unref();
     },
   };
+}
+
+export function hasSystemd(): Promise<boolean> {
+  return exists('/run/systemd/system');
 }

@@ -1,13 +1,13 @@
 import { hostFailure } from '../common/errors.ts';
-import { exists } from '../common/files.ts';
 import { run } from './programs.ts';
+import { hasSystemd } from './systemd.ts';
 
 const UNIT = 'tailscaled.service';
 const RESCUE = 'wirescale-tailscaled-rescue';
 const RESCUE_AFTER_SECONDS = 20;
 
 export async function canRestartTailscaled(): Promise<boolean> {
-  if (!(await exists('/run/systemd/system'))) return false;
+  if (!(await hasSystemd())) return false;
   return run('systemctl', ['is-active', '--quiet', UNIT]).then(
     () => true,
     () => false,

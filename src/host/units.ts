@@ -1,12 +1,13 @@
-import { realpathSync } from 'node:fs';
 import { readdir, unlink } from 'node:fs/promises';
-import script from '../../systemd/autoremove.sh';
+import script from '../../systemd/autoremove.sh?text';
 import { createLocks } from '../common/async.ts';
 import { ignoring, messageOf } from '../common/errors.ts';
 import { exists, writePrivateFile } from '../common/files.ts';
 import { RUN_DIR } from '../common/paths.ts';
 import type { Log } from '../common/report.ts';
+import { ownCommand } from './own-command.ts';
 import { run } from './programs.ts';
+import { hasSystemd } from './systemd.ts';
 
 const SCRIPT = `${RUN_DIR}/autoremove.sh`;
 const TOKENS_DIR = `${RUN_DIR}/units`;
@@ -24,7 +25,7 @@ export interface Units {
 }
 
 export async function openUnits(log: Log): Promise<Units> {
-  if (!(await exists('/run/systemd/system'))) return { follow: () => undefined, settled: async () => undefined };
+  if (!(await hasSystemd())) return { follow: () => undefined, settled: async () => undefined };
   await writePrivateFile(SCRIPT, script).catch((error: unknown) => log.warn(messageOf(error)));
   const turns = createLocks();
   const inherited = (await readdir(TOKENS_DIR).catch(ignoring('ENOENT'))) ?? [];
@@ -76,8 +77,4 @@ async function stop(device: string): Promise<void> {
 
 function unitName(device: string): string {
   return `autoremove-${device.replace(/[=+]/g, (sign) => `\\x${sign.charCodeAt(0).toString(16)}`)}.service`;
-}
-
-function ownCommand(): string[] {
-  return [process.execPath, realpathSync(process.argv[1] ?? '')];
 }

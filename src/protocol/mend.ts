@@ -78,4 +78,5 @@ export async function moveToNewPath(
   }
   await bothListen(lifecycle, channel, tunnel);
   if (!(await worksBothWays(menders, channel, tunnel, HANDSHAKE_TIMEOUT_MS))) throw noHandshake(tunnel);
+  network.tally.recoveries++;
 }

@@ -94,6 +94,17 @@ export const messageSchema = z.discriminatedUnion('type', [
   z.object({ type: z.literal('down'), request: requestIdSchema, tunnel: tunnelIdSchema, final: z.boolean() }),
   z.object({ type: z.literal('gone') }),
 
+  /** Asks whether a tunnel would be granted and, if so, goes on to a punch that leads to nothing. */
+  z.object({ type: z.literal('trial'), request: requestIdSchema, kind: z.enum(TUNNEL_KINDS), secret: keySchema }),
+  z.object({ type: z.literal('version'), version: z.string().check(z.regex(/^[\w.+-]{1,40}$/)) }),
+  z.object({ type: z.literal('willing') }),
+
+  z.object({ type: z.literal('bench'), request: requestIdSchema, tunnel: tunnelIdSchema }),
+  z.object({ type: z.literal('serve'), via: z.enum(['tailscale', 'tunnel']) }),
+  z.object({ type: z.literal('serving') }),
+  z.object({ type: z.literal('stop') }),
+  z.object({ type: z.literal('served'), cpuSeconds: z.number().check(z.gte(0)) }),
+
   z.object({ type: z.literal('error'), code: z.string(), message: z.string(), hint: z.string() }),
 ]);
 

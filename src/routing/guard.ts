@@ -1,6 +1,6 @@
 import { TAILNET_V4, TAILNET_V6 } from '../common/address.ts';
 import { chain, forAddresses, forAny, hasMark, quoted } from './nft.ts';
-import { CONTROL_PORT, LINK_GROUP, TAILSCALE_MARK } from './numbers.ts';
+import { BENCH_PORT, CONTROL_PORT, LINK_GROUP, TAILSCALE_MARK } from './numbers.ts';
 
 /** The first chain that a packet out of a tunnel meets. */
 export const GUARD_CHAIN = 'prerouting';
@@ -45,4 +45,13 @@ export function guardChains(tailscaleLink: string, linksWithAcls: readonly strin
       forAddresses(TAILNET, (ip, set) => `${ip} daddr ${set} drop`),
     ),
   ];
+}
+
+export function benchChain(clients: readonly string[]): string {
+  return chain(
+    'bench',
+    'type filter hook input priority filter',
+    forAddresses(clients, (ip, set) => `${ip} saddr ${set} return`),
+    `tcp dport ${BENCH_PORT} tcp flags & (syn | ack) == syn drop`,
+  );
 }

@@ -8,6 +8,8 @@ export const NFT_TABLE = 'wirescale';
 export const CONTROL_PORT = 642;
 /** A connection from one of these to the control port is a test of a transparent tunnel. */
 export const TEST_PORTS = [600, 639] as const;
+/** Open only while `wirescale bench` runs. */
+export const BENCH_PORT = 41643;
 /** The Python original's. */
 export const LEGACY_PORT = 41642;
 

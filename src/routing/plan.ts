@@ -12,7 +12,7 @@ import type { Table } from '../config/values.ts';
 import { exitChains } from './exit-firewall.ts';
 import { type ExitRouting, exitRoutes, exitRules } from './exit-plan.ts';
 import { planForwarding } from './forwarding.ts';
-import { guardChains } from './guard.ts';
+import { benchChain, guardChains } from './guard.ts';
 import {
   formatRule,
   type Landscape,
@@ -51,6 +51,8 @@ export interface PlanInput {
   readonly routed: readonly TunnelRouting[];
   /** The UDP ports of tunnels and of punches under way. */
   readonly ports: readonly number[];
+  /** While a benchmark is being served: who may connect to it. */
+  readonly benchClients?: readonly string[];
   readonly exit?: ExitRouting;
   readonly transparent?: TransparentRouting;
   /** Transparent links that nothing is left to guard, since the daemon is going. */
@@ -58,7 +60,7 @@ export interface PlanInput {
 }
 
 export function planHost(
-  { links, routed, ports, exit, transparent, unattended = [] }: PlanInput,
+  { links, routed, ports, exit, transparent, benchClients, unattended = [] }: PlanInput,
   landscape: Landscape,
 ): WantedState {
   // Tunnels may share their addresses' subnet. As in the kernel, the first has it, unless another routes it by name.
@@ -78,6 +80,7 @@ export function planHost(
     ...guardChains(landscape.tailscaleLink, transparent?.passages.map(({ device }) => device) ?? []),
     ...(transparent ? transparentChains(transparent, landscape.tailscaleLink) : []),
     ...forwarding.chains,
+    ...(benchClients ? [benchChain(benchClients)] : []),
     ...(exit ? exitChains(exit, landscape, portRanges) : []),
   ];
   return {

@@ -1,6 +1,6 @@
 // What Tailscale's packet filter lets one peer do, by the rules of its wgengine/filter.
 import * as z from 'zod/mini';
-import { type Cidr, contains, parseCidr } from '../common/address.ts';
+import { type Cidr, contains, familyOf, parseCidr } from '../common/address.ts';
 import { integerSchema } from '../common/schemas.ts';
 import { mergeRanges, type PortRange } from '../routing/model.ts';
 
@@ -45,7 +45,8 @@ export function permissionsFor(
   capabilities: readonly string[],
   destination: string,
 ): Permissions {
-  const views = matches.map(({ IPProto, Srcs, SrcCaps, Dsts }) => ({
+  const ofThisFamily = matches.filter(({ Dsts }) => Dsts?.some(({ Net }) => familyOf(Net) === familyOf(destination)));
+  const views = ofThisFamily.map(({ IPProto, Srcs, SrcCaps, Dsts }) => ({
     protocols: IPProto ?? [],
     byAddress: (Srcs ?? []).some((each) => contains(each, source)),
     byCapability: (SrcCaps ?? []).some((each) => capabilities.includes(each)),
@@ -64,7 +65,7 @@ export function permissionsFor(
   const known: readonly number[] = [...Object.values(PORT_PROTOCOLS), ...SPECIAL_PROTOCOLS];
   return {
     ports: { tcp: portsOf(PORT_PROTOCOLS.tcp), udp: portsOf(PORT_PROTOCOLS.udp), sctp: portsOf(PORT_PROTOCOLS.sctp) },
-    // Any rule between the two lets ICMP through, whatever its protocols; a capability, whatever its destination.
+    // Any rule between the two lets ICMP through, whatever its protocols; a capability, whatever its destination in that family.
     icmp: views.some(({ byAddress, byCapability, ranges }) => byCapability || (byAddress && ranges.length > 0)),
     otherProtocols: [...new Set(views.filter(opensAllPorts).flatMap((view) => view.protocols))].filter(
       (protocol) => protocol > 0 && !known.includes(protocol),

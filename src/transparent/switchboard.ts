@@ -1,5 +1,6 @@
 import { backOff, now, sleep } from '../common/async.ts';
 import type { Log, Reporter } from '../common/report.ts';
+import type { Tally } from '../common/tally.ts';
 import type { Tasks } from '../common/tasks.ts';
 import type { Reconcile } from '../host/reconciler.ts';
 import type { Passage, TransparentRouting } from '../routing/transparent-plan.ts';
@@ -27,6 +28,8 @@ export interface Switchboard {
   distrustAll(reason: string): void;
   /** A peer's test has reached us. Gives the ports to answer with, if we can take its traffic. */
   onTested(address: string): readonly number[] | undefined;
+  /** Sends its traffic by Tailscale for the time being, to compare the two. */
+  divert(tunnel: Tunnel, isDiverted: boolean): Promise<void>;
   /** Why its traffic is on Tailscale, if it is. */
   fallbackOf(tunnel: Tunnel): Trouble | undefined;
 }
@@ -37,7 +40,7 @@ interface Dependencies {
   readonly test: (lane: Lane) => Promise<number[] | undefined>;
   readonly troubleOf: (tunnel: Tunnel) => Trouble | undefined;
   readonly isPeerAway: (nodeId: string) => boolean;
-  readonly onFallback: () => void;
+  readonly tally: Tally;
   readonly reconcile: Reconcile;
   readonly tasks: Tasks;
   readonly log: Log;
@@ -65,12 +68,13 @@ export function createSwitchboard({
   test,
   troubleOf,
   isPeerAway,
-  onFallback,
+  tally,
   reconcile,
   tasks,
   log,
 }: Dependencies): Switchboard {
   const switches = new WeakMap<Tunnel, Switch>();
+  const diverted = new WeakSet<Tunnel>();
   const tunnels = (): Tunnel[] => registry.all().filter(({ kind, routed }) => kind === 'transparent' && routed);
   const carries = (tunnel: Tunnel): boolean => switchOf(tunnel).reason === null && isEstablished(tunnel);
 
@@ -90,7 +94,7 @@ export function createSwitchboard({
       Object.assign(state, { since: now(), misses: 0, retestAt: 0 });
       state.heldUntil = now() + backOff(state.falls, HOLD_DOWN.firstMs, HOLD_DOWN.longestMs);
       log.warn(`Traffic for ${tunnel.peer.name} is back on Tailscale: ${reason}`);
-      onFallback();
+      tally.fallbacks++;
       tasks.run(reconcile);
     }
     state.reason = reason;
@@ -135,7 +139,14 @@ export function createSwitchboard({
         const lanes = watch.lanesOf(tunnel);
         return typeof lanes === 'string'
           ? []
-          : [{ device: tunnel.interface, lanes, isCarrying: carries(tunnel), peerPorts: switchOf(tunnel).peerPorts }];
+          : [
+              {
+                device: tunnel.interface,
+                lanes,
+                isCarrying: carries(tunnel) && !diverted.has(tunnel),
+                peerPorts: switchOf(tunnel).peerPorts,
+              },
+            ];
       });
       return passages.length > 0
         ? { passages, ownPorts: watch.ownPorts(), leaseSeconds: watch.leaseSeconds() }
@@ -172,6 +183,11 @@ export function createSwitchboard({
           ? pulse.trafficAt > state.glowsFrom + AFTERGLOW_MS
           : now() >= Math.max(state.heldUntil, state.retestAt);
       if (isDue) tasks.run(() => runTest(tunnel));
+    },
+
+    async divert(tunnel, isDiverted) {
+      diverted[isDiverted ? 'add' : 'delete'](tunnel);
+      await reconcile();
     },
 
     distrustAll(reason) {

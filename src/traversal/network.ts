@@ -3,6 +3,7 @@ import { lookup } from 'node:dns/promises';
 import { type Endpoint, familyOf, parseAddress, splitHostPort } from '../common/address.ts';
 import { within } from '../common/async.ts';
 import { toWirescaleError, WirescaleError } from '../common/errors.ts';
+import type { Tally } from '../common/tally.ts';
 import type { Reconcile } from '../host/reconciler.ts';
 import type { LocalAddress, Survey } from '../host/survey.ts';
 import type { PortRange } from '../routing/model.ts';
@@ -26,6 +27,7 @@ export interface Network {
   /** Removes what the host was given for sockets that are now closed. */
   tidy(): Promise<void>;
   readonly hasPortRange: boolean;
+  readonly tally: Tally;
   /** Undefined if root has switched the hard-NAT punch off. */
   readonly budget: FlowBudget | undefined;
   readonly mappings: Pick<Mappings, 'request' | 'release'>;
@@ -47,6 +49,7 @@ interface Dependencies {
   readonly reconcile: Reconcile;
   readonly portRange: PortRange | null;
   readonly punchesHardNat: boolean;
+  readonly tally: Tally;
 }
 
 export function createNetwork({
@@ -57,6 +60,7 @@ export function createNetwork({
   reconcile,
   portRange,
   punchesHardNat,
+  tally,
 }: Dependencies): Network {
   async function enlist(opened: readonly UdpSocket[]): Promise<UdpSocket[]> {
     const sockets = opened.map((socket) => {
@@ -105,6 +109,7 @@ export function createNetwork({
     hasPortRange: portRange !== null,
     budget: punchesHardNat ? createFlowBudget() : undefined,
     mappings,
+    tally,
     localAddresses: () => survey.localAddresses(),
     routeMtu: (to, sourcePort) => survey.pathMtu({ to, sourcePort, mark: OUTER_MARK }),
     async stunServers() {

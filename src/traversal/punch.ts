@@ -1,7 +1,9 @@
 import { type Endpoint, formatEndpoint } from '../common/address.ts';
+import { now } from '../common/async.ts';
 import { WirescaleError } from '../common/errors.ts';
 import type { Key } from '../common/keys.ts';
 import type { Reporter } from '../common/report.ts';
+import { countPunch } from '../common/tally.ts';
 import type { Channel } from '../protocol/channel.ts';
 import type { NatKind, PathKind } from './candidates.ts';
 import type { Network } from './network.ts';
@@ -43,10 +45,13 @@ export interface Path extends PathFacts {
 
 export async function punch(network: Network, request: PunchRequest): Promise<Path> {
   const { channel, report } = request;
+  const began = now();
+  const count = (outcome: string): void => countPunch(network.tally, outcome, (now() - began) / 1000);
   try {
     for (let round = 0; ; round++) {
       const outcome = await runRound(network, request, round);
       if (outcome.found) {
+        count(outcome.found.kind);
         report.step(`Found a direct path to ${formatEndpoint(outcome.found.endpoint)} (${outcome.found.kind})`);
         return holdOpen(network, outcome.found);
       }
@@ -55,6 +60,7 @@ export async function punch(network: Network, request: PunchRequest): Promise<Pa
       report.step('No probe got through; trying again');
     }
   } catch (error) {
+    count('failed');
     await network.tidy();
     throw error;
   }
@@ -72,7 +78,7 @@ function holdOpen(network: Network, { socket, ...facts }: Found): Path {
   return { ...facts, port: socket.port, release, handOver: (bind) => release().then(bind) };
 }
 
-const NAT_WORDS: Readonly<Record<NatKind, string>> = {
+export const NAT_WORDS: Readonly<Record<NatKind, string>> = {
   none: 'has a public address',
   easy: 'is behind a NAT that keeps its ports',
   hard: 'is behind a NAT that changes its ports',

@@ -1,16 +1,21 @@
 import { toWirescaleError } from '../common/errors.ts';
-import { type Log, logFailure, reportTo } from '../common/report.ts';
-import { converse } from '../protocol/channel.ts';
+import { type Log, logFailure, type Reporter, reportTo } from '../common/report.ts';
+import { type Channel, converse } from '../protocol/channel.ts';
 import { OPENING_TIMEOUT_MS } from '../protocol/limits.ts';
+import type { MessageOf } from '../protocol/messages.ts';
 import type { Connection } from '../protocol/reach.ts';
 import type { Consultations } from './consultations.ts';
 import type { Downs } from './downs.ts';
 import type { Upgrades } from './upgrades.ts';
 
 /** A peer that the ACLs keep from calling can have us call it about a tunnel that exists, but not for a new one. */
-const OPENINGS = { talk: ['offer', 'recover', 'down'], callback: ['recover', 'down'] } as const;
+const OPENINGS = { talk: ['offer', 'recover', 'down', 'trial', 'bench'], callback: ['recover', 'down'] } as const;
+
+/** The conversations that change no tunnel. */
+export type Diagnose = (channel: Channel, opening: MessageOf<'trial' | 'bench'>, report: Reporter) => Promise<void>;
 
 interface Dependencies {
+  readonly diagnose: Diagnose;
   readonly upgrades: Upgrades;
   readonly consultations: Consultations;
   readonly downs: Downs;
@@ -19,7 +24,7 @@ interface Dependencies {
 
 /** Serves one conversation that a peer leads. Its first message says what it is about. */
 export async function answerCall(
-  { upgrades, consultations, downs, log: daemonLog }: Dependencies,
+  { upgrades, consultations, downs, diagnose, log: daemonLog }: Dependencies,
   { wire, pair }: Connection,
   purpose: keyof typeof OPENINGS,
   signal: AbortSignal,
@@ -32,6 +37,7 @@ export async function answerCall(
       const report = reportTo(log);
       if (opening.type === 'recover') return consultations.answer(channel, opening, report);
       if (opening.type === 'down') return downs.answer(channel, opening, report);
+      if (opening.type !== 'offer') return diagnose(channel, opening, report);
       log.info(`${pair.peer.name} asks for a tunnel`);
       return upgrades.answer(channel, opening, report);
     });

@@ -14,7 +14,7 @@ import type { Tailnet } from '../tailnet/tailnet.ts';
 import type { Network } from '../traversal/network.ts';
 import type { Takeovers } from '../traversal/takeover.ts';
 import { adoptTunnels } from './adopt.ts';
-import { answerCall } from './calls.ts';
+import { answerCall, type Diagnose } from './calls.ts';
 import type { Consent } from './consent.ts';
 import { type Consultations, createConsultations } from './consultations.ts';
 import type { Devices } from './devices.ts';
@@ -46,6 +46,7 @@ export interface Surroundings {
   readonly pins: Pick<Pins, 'hasSpokenOwnProtocol'>;
   readonly consent: Consent;
   readonly duties: Duties;
+  readonly diagnose: Diagnose;
   readonly tasks: Tasks;
   readonly log: Log;
 }
@@ -70,7 +71,7 @@ export interface Keeper {
 export function createKeeper(surroundings: Surroundings): Keeper {
   const { registry, recipes, lifecycle, tasks, log } = surroundings;
   const answer = (connection: Connection, purpose: 'talk' | 'callback'): Promise<void> =>
-    answerCall({ upgrades, consultations, downs, log }, connection, purpose, tasks.signal);
+    answerCall({ ...parts, consultations, downs }, connection, purpose, tasks.signal);
 
   const endings = createEndings(recipes, lifecycle, surroundings.duties);
   const lines = createLines({ ...surroundings, serveCallback: (wire, pair) => answer({ wire, pair }, 'callback') });

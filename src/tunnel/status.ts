@@ -6,13 +6,15 @@ import { isReturning, type Recipe } from './recipes.ts';
 import type { Trouble } from './recoveries.ts';
 import type { Tunnel } from './tunnel.ts';
 
+export const STATES = ['starting', 'up', 'recovering', 'fallback', 'closing'] as const;
+
 /** One entry of `wirescale status --json`. Fields may be added, never changed. Every user may read it. */
 export interface TunnelStatus {
   readonly interface: string;
   readonly peer: string;
   readonly peerId: string;
   readonly kind: Tunnel['kind'];
-  readonly state: 'starting' | 'up' | 'recovering' | 'fallback' | 'closing';
+  readonly state: (typeof STATES)[number];
   /** Whether the tailnet's ACLs apply inside it. */
   readonly acls: boolean;
   readonly reason: string | null;

@@ -65,12 +65,3 @@ test('install.sh names all that is missing', async () => {
   await host.sh('mv /run/nft /usr/sbin/');
   expect({ code, stderr }).toEqual({ code: 1, stderr: expect.stringMatching(/sudo\n.*nftables/) });
 });
-
-test('bash completes commands, options and peers', async () => {
-  const complete = (...words: string[]) =>
-    host.sh(`. /run/clone/completions/wirescale.bash
-      COMP_WORDS=(wirescale ${words.join(' ')}) COMP_CWORD=${words.length}; _wirescale; echo "\${COMPREPLY[@]}"`);
-  expect(await complete('upg')).toBe('upgrade');
-  expect(await complete('upgrade', '--remote')).toBe('--remote-interface');
-  expect(await complete('upgrade', 'b')).toBe('bob');
-});

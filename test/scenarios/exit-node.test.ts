@@ -192,7 +192,6 @@ test('the kill switch holds through every failure, and --stop needs neither daem
 
   await alice.daemon.stop('SIGKILL');
   await alice.sh('ip link delete bob');
-  await alice.sh('ip rule save protocol 119 >/run/rules4; ip -6 rule save protocol 119 >/run/rules6');
   await alice.sh('ip rule flush protocol 119; ip -6 rule flush protocol 119');
   const attempts = () => Promise.all([seenAs(alice), seenAs(container), seenAs(alice, WEB6)]);
   expect(await attempts()).toEqual([undefined, undefined, undefined]);
@@ -200,7 +199,7 @@ test('the kill switch holds through every failure, and --stop needs neither daem
   await nothingLeaked();
 
   // The routes block by themselves, too.
-  await alice.sh('ip rule restore </run/rules4; ip -6 rule restore </run/rules6; nft delete table inet wirescale');
+  await alice.sh('wirescale exit-node --sync; nft delete table inet wirescale');
   expect(await attempts()).toEqual([undefined, undefined, undefined]);
 
   await alice.site.drop();

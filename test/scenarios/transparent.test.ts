@@ -112,7 +112,8 @@ scenario("tailscaled's own services, subnet routes and containers work as before
   expect(await bob.sh('tailscale file get /run; cat /run/note')).toBe('hello');
 
   await bob.sh('tailscale set --ssh; tailscale serve --bg --tcp 7777 tcp://localhost:9000');
-  const banner = async () => (await alice.run(`timeout 2 socat -u TCP:${bob.tailnetAddress}:22 -`)).stdout;
+  const banner = async () =>
+    (await alice.run(`echo SSH-2.0-lab | timeout 2 socat - TCP:${bob.tailnetAddress}:22`)).stdout;
   await until('Tailscale SSH', async () => (await banner()).startsWith('SSH-2.0-Tailscale'));
   expect(await until('serve', () => seenAs(alice, bob.tailnetAddress, 7777))).toMatch(/^(127.0.0.1|::1)$/);
 

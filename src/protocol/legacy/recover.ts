@@ -90,7 +90,7 @@ export async function answerRecovery(
 }
 
 async function move(
-  { lifecycle, devices, registry, tasks }: LegacyMenders,
+  { lifecycle, devices, network, registry, tasks }: LegacyMenders,
   tunnel: Tunnel,
   path: Path,
   remotePort: number,
@@ -103,6 +103,7 @@ async function move(
   const isRenewed = async (): Promise<boolean> => (await devices.read(tunnel))?.lastHandshake !== before;
   if (!(await pollUntil(isRenewed, TAKEOVER_HANDSHAKE_TIMEOUT_MS, tasks.signal))) throw noHandshake(tunnel);
   await registry.update(tunnel, { legacy: { remotePort } });
+  network.tally.recoveries++;
 }
 
 async function handshakeSecond({ devices }: Menders, tunnel: Tunnel): Promise<number> {

@@ -1,6 +1,7 @@
 import { abortable, within } from '../../../src/common/async.ts';
 import { WirescaleError } from '../../../src/common/errors.ts';
 import { ownOperation } from '../../../src/common/report.ts';
+import { createTally } from '../../../src/common/tally.ts';
 import { createTasks } from '../../../src/common/tasks.ts';
 import { DAEMON_DEFAULTS } from '../../../src/config/daemon-file.ts';
 import { unreachable } from '../../../src/protocol/dial.ts';
@@ -89,7 +90,7 @@ export class Host {
       hasPortRange: false,
       tidy: nothing,
     });
-    network.mappings = NO_MAPPINGS;
+    Object.assign(network, { mappings: NO_MAPPINGS, tally: createTally() });
     const pins = mortals({ verify: nothing, pin: nothing });
     const keeper = createKeeper({
       ...{ registry, recipes, devices, network, pins, tasks, log },

@@ -1,0 +1,61 @@
+// What the two builds share: the one for an installed Node, and the one that goes inside a Node executable.
+import { readdirSync, readFileSync } from 'node:fs';
+import { resolve } from 'node:path';
+import { build } from 'esbuild';
+
+export const addonFor = (arch) => `node_modules/netlink/prebuilds/linux-${arch}/node.napi.node`;
+
+/** `loadAddon` is CommonJS that exports the function which loads the netlink addon. */
+export function bundle({ isStandalone, loadAddon, ...options }) {
+  const plugin = {
+    name: 'wirescale',
+    setup(bundler) {
+      // The netlink package looks for its addon in its own folder, which a bundle does not have.
+      bundler.onResolve({ filter: /^node-gyp-build$/ }, () => ({ path: 'addon', namespace: 'addon' }));
+      bundler.onLoad({ filter: /.*/, namespace: 'addon' }, () => ({ contents: loadAddon }));
+      bundler.onResolve({ filter: /\?text$/ }, ({ path, resolveDir }) => ({
+        path: resolve(resolveDir, path.slice(0, -5)),
+        namespace: 'text',
+      }));
+      bundler.onLoad({ filter: /.*/, namespace: 'text' }, ({ path }) => ({
+        contents: readFileSync(path),
+        loader: 'text',
+      }));
+    },
+  };
+  return build({
+    entryPoints: { wirescale: 'src/cli/main.ts' },
+    bundle: true,
+    platform: 'node',
+    target: 'node20.19',
+    minifyWhitespace: true,
+    minifySyntax: true,
+    lineLimit: 200,
+    metafile: true,
+    define: {
+      IS_STANDALONE: String(isStandalone),
+      __dirname: '"."',
+      'process.env.WS_NO_BUFFER_UTIL': 'true',
+      'process.env.WS_NO_UTF_8_VALIDATE': 'true',
+    },
+    plugins: [plugin],
+    logLevel: 'warning',
+    ...options,
+  });
+}
+
+/** The licence of each package that has code in the bundle. */
+export function notices({ metafile }) {
+  const folders = Object.keys(metafile.inputs).flatMap(
+    (path) => /^.*node_modules\/(@[^/]+\/)?[^/]+/.exec(path)?.[0] ?? [],
+  );
+  const sections = [...new Set(folders)].sort().map((folder) => {
+    const { name, version, license, author } = JSON.parse(readFileSync(`${folder}/package.json`, 'utf8'));
+    const file = readdirSync(folder).find((entry) => /^licen[cs]e/i.test(entry));
+    const text = file
+      ? readFileSync(`${folder}/${file}`, 'utf8').trim()
+      : `Licence: ${license}. Author: ${author?.name ?? author}.`;
+    return `${name} ${version}\n\n${text}\n`;
+  });
+  return sections.join(`\n${'-'.repeat(72)}\n\n`);
+}

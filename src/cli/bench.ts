@@ -1,0 +1,41 @@
+import { type BenchResult, type Figures, WAYS } from '../bench/figures.ts';
+import { ask } from './client.ts';
+import { formatRate, paint, print, printJson } from './output.ts';
+
+const BAR_WIDTH = 30;
+const LABELS = { tailscale: 'Tailscale', tunnel: 'tunnel' } as const;
+
+export interface BenchOptions {
+  readonly seconds: number;
+  readonly json?: boolean;
+}
+
+export async function bench(name: string, { seconds, json }: BenchOptions): Promise<void> {
+  const { result } = await ask({ command: 'bench', name, seconds });
+  if (json) printJson(result);
+  else print(`\n${formatBench(result)}`);
+}
+
+export function formatBench(result: BenchResult): string {
+  const inMs = (ms: number): string => `${ms.toPrecision(3)} ms`;
+  const perGigabit = (seconds: number): string => `${seconds.toPrecision(3)} s/Gbit`;
+  const rows: [string, (figures: Figures) => number | null, (value: number) => string][] = [
+    ['Sending', ({ bitsPerSecond }) => bitsPerSecond.send, formatRate],
+    ['Receiving', ({ bitsPerSecond }) => bitsPerSecond.receive, formatRate],
+    ['Both at once', ({ bitsPerSecond }) => bitsPerSecond.both, formatRate],
+    ['Latency, idle', ({ latencyMs }) => latencyMs.idle, inMs],
+    ['Latency, loaded', ({ latencyMs }) => latencyMs.loaded, inMs],
+    ['CPU here', ({ cpuSecondsPerGigabit }) => cpuSecondsPerGigabit.here, perGigabit],
+    ['CPU on the peer', ({ cpuSecondsPerGigabit }) => cpuSecondsPerGigabit.peer, perGigabit],
+  ];
+  const lines = rows.flatMap(([title, pick, format]) => {
+    const largest = Math.max(...WAYS.map((way) => pick(result[way]) ?? 0));
+    return WAYS.map((way, index) => {
+      const value = pick(result[way]);
+      const bar = '█'.repeat(value ? Math.ceil((BAR_WIDTH * value) / largest) : 0).padEnd(BAR_WIDTH);
+      const cells = [(index ? '' : title).padEnd(16), LABELS[way].padEnd(9), paint(index ? 'green' : 'cyan', bar)];
+      return [...cells, value === null ? 'no answer' : format(value)].join(' ');
+    });
+  });
+  return [...lines, '', result.verdict].join('\n');
+}

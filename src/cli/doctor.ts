@@ -1,0 +1,61 @@
+import { arch, release } from 'node:os';
+import { version } from '../../package.json';
+import { toWirescaleError } from '../common/errors.ts';
+import { readOrEmpty } from '../common/files.ts';
+import { printable } from '../common/text.ts';
+import { DAEMON_DEFAULTS, loadDaemonSettings } from '../config/daemon-file.ts';
+import { examine, type Finding, findingFrom, ok, warning } from '../doctor/finding.ts';
+import { checkHost } from '../doctor/host-checks.ts';
+import { ask, query } from './client.ts';
+import { paint, print, printJson } from './output.ts';
+
+const SIGNS = { ok: ['green', 'ok  '], warning: ['yellow', 'warn'], failure: ['red', 'FAIL'] } as const;
+
+export async function doctor(peer: string | undefined, { json }: { json?: boolean }): Promise<void> {
+  const settings = await loadDaemonSettings({}).catch(() => DAEMON_DEFAULTS);
+  const system = /^PRETTY_NAME="?([^"\n]*)/m.exec(await readOrEmpty('/etc/os-release'))?.[1] ?? 'Linux';
+  const [host, daemon] = await Promise.all([
+    checkHost(settings, process.geteuid?.() === 0),
+    examine('Daemon', (check) => checkDaemon(check, peer)),
+  ]);
+  const findings = [
+    ok('Host', `wirescale ${version} on ${system}, kernel ${release()}, ${arch()}.`),
+    ...host,
+    ...daemon,
+  ];
+  const isWell = findings.every(({ status }) => status !== 'failure');
+  process.exitCode = isWell ? 0 : 1;
+  if (json) return printJson({ ok: isWell, findings });
+
+  const width = Math.max(...findings.map(({ check }) => check.length));
+  for (const { check, status, detail, fix } of findings) {
+    const [colour, sign] = SIGNS[status];
+    print(`${paint(colour, sign)}  ${check.padEnd(width)}  ${printable(detail)}`);
+    if (fix) print(`${' '.repeat(width + 8)}${printable(fix)}`);
+  }
+}
+
+async function checkDaemon(check: string, peer: string | undefined): Promise<Finding[]> {
+  const running = (await query({ command: 'pid' })).result.version;
+  const { tunnels, exitNode } = (await query({ command: 'status' })).result;
+  const network = await ask({ command: 'examine', peer: peer ?? null }).then(
+    ({ result }) => result,
+    (error: unknown) => [
+      findingFrom('NAT', error, toWirescaleError(error).code === 'permission-denied' ? warning : undefined),
+    ],
+  );
+  return [
+    running === version
+      ? ok(check, 'Running.')
+      : warning(check, `It is still version ${running}.`, 'Run "sudo systemctl restart wirescaled".'),
+    ...tunnels
+      .filter(({ since }) => since)
+      .map((tunnel) =>
+        warning('Tunnels', `${tunnel.interface} is not carrying traffic.`, '"wirescale status" says why.'),
+      ),
+    ...(exitNode?.state === 'blocked'
+      ? [warning('Exit node', 'The kill switch is blocking traffic.', '"wirescale exit-node --stop" lifts it.')]
+      : []),
+    ...network,
+  ];
+}

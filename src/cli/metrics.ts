@@ -1,0 +1,5 @@
+import { query } from './client.ts';
+
+export async function metrics(): Promise<void> {
+  process.stdout.write((await query({ command: 'metrics' })).result);
+}

@@ -1,0 +1,28 @@
+/** Upper bounds, in seconds, for counting how long punches take. */
+export const PUNCH_BUCKETS = [0.1, 0.25, 0.5, 1, 2.5, 5, 10] as const;
+
+/** What has happened since the daemon started. */
+export interface Tally {
+  recoveries: number;
+  fallbacks: number;
+  /** By the kind of path found, or `failed`. */
+  readonly punches: Map<string, number>;
+  readonly punchTimes: { sum: number; readonly within: number[] };
+}
+
+export function createTally(): Tally {
+  return {
+    recoveries: 0,
+    fallbacks: 0,
+    punches: new Map(),
+    punchTimes: { sum: 0, within: PUNCH_BUCKETS.map(() => 0) },
+  };
+}
+
+export function countPunch({ punches, punchTimes }: Tally, outcome: string, seconds: number): void {
+  punches.set(outcome, (punches.get(outcome) ?? 0) + 1);
+  punchTimes.sum += seconds;
+  for (const [index, bound] of PUNCH_BUCKETS.entries()) {
+    punchTimes.within[index] = (punchTimes.within[index] ?? 0) + Number(seconds <= bound);
+  }
+}

@@ -1,0 +1,101 @@
+import { once } from 'node:events';
+import { createServer } from 'node:http';
+import { type Log, logFailure } from '../common/report.ts';
+import { PUNCH_BUCKETS, type Tally } from '../common/tally.ts';
+import { PATH_KINDS } from '../traversal/candidates.ts';
+import { STATES, type TunnelStatus } from '../tunnel/status.ts';
+import type { Results } from './local-protocol.ts';
+
+const MAX_CONNECTIONS = 16;
+const TIMEOUT_MS = 10_000;
+
+type Sample = readonly [labels: Readonly<Record<string, string>>, value: number, suffix?: string];
+
+/** Prometheus' text format. */
+export function formatMetrics({ tunnels, exitNode }: Results['status'], tally: Tally, unixMs: number): string {
+  const perTunnel = (value: (tunnel: TunnelStatus) => number | null): Sample[] =>
+    tunnels.flatMap((tunnel): Sample[] => {
+      const number = value(tunnel);
+      return number === null ? [] : [[{ interface: tunnel.interface, peer: tunnel.peer, kind: tunnel.kind }, number]];
+    });
+  const outcomes = [...PATH_KINDS.filter((kind) => kind !== 'takeover'), 'failed'];
+  const punchCount = [...tally.punches.values()].reduce((sum, count) => sum + count, 0);
+  return [
+    family(
+      'tunnels',
+      'gauge',
+      'Tunnels in each state.',
+      STATES.map((state) => [{ state }, tunnels.filter((tunnel) => tunnel.state === state).length]),
+    ),
+    family(
+      'tunnel_up',
+      'gauge',
+      'Whether the tunnel carries traffic.',
+      perTunnel(({ state }) => Number(state === 'up')),
+    ),
+    family(
+      'handshake_age_seconds',
+      'gauge',
+      'Time since the last handshake.',
+      perTunnel(({ lastHandshake }) => (lastHandshake ? (unixMs - Date.parse(lastHandshake)) / 1000 : null)),
+    ),
+    family(
+      'received_bytes_total',
+      'counter',
+      'Bytes received.',
+      perTunnel(({ rxBytes }) => rxBytes),
+    ),
+    family(
+      'sent_bytes_total',
+      'counter',
+      'Bytes sent.',
+      perTunnel(({ txBytes }) => txBytes),
+    ),
+    family('exit_node_blocked', 'gauge', 'Whether the kill switch is blocking traffic.', [
+      [{}, Number(exitNode?.state === 'blocked')],
+    ]),
+    family('recoveries_total', 'counter', 'Times that a tunnel was moved to a new path.', [[{}, tally.recoveries]]),
+    family('fallbacks_total', 'counter', "Times that a transparent tunnel's traffic went back to Tailscale.", [
+      [{}, tally.fallbacks],
+    ]),
+    family(
+      'punches_total',
+      'counter',
+      'Punches, by the kind of path found.',
+      outcomes.map((outcome) => [{ outcome }, tally.punches.get(outcome) ?? 0]),
+    ),
+    family('punch_duration_seconds', 'histogram', 'How long punches took.', [
+      ...PUNCH_BUCKETS.map(
+        (bound, index): Sample => [{ le: String(bound) }, tally.punchTimes.within[index] ?? 0, '_bucket'],
+      ),
+      [{ le: '+Inf' }, punchCount, '_bucket'],
+      [{}, tally.punchTimes.sum, '_sum'],
+      [{}, punchCount, '_count'],
+    ]),
+  ].join('');
+}
+
+function family(name: string, type: string, help: string, samples: readonly Sample[]): string {
+  const lines = samples.map(([labels, value, suffix = '']) => {
+    const pairs = Object.entries(labels).map(
+      ([key, text]) => `${key}="${text.replace(/["\\]/g, '\\$&').replaceAll('\n', '\\n')}"`,
+    );
+    return `wirescale_${name}${suffix}${pairs.length > 0 ? `{${pairs.join(',')}}` : ''} ${value}\n`;
+  });
+  return `# HELP wirescale_${name} ${help}\n# TYPE wirescale_${name} ${type}\n${lines.join('')}`;
+}
+
+/** A port that is taken is logged, and is no reason to leave tunnels untended. */
+export async function serveMetrics(port: number, collect: () => Promise<string>, log: Log): Promise<void> {
+  const server = createServer((request, response) => {
+    if (request.method !== 'GET' || request.url?.split('?')[0] !== '/metrics')
+      return void response.writeHead(404).end();
+    collect().then(
+      (text) => response.writeHead(200, { 'content-type': 'text/plain; version=0.0.4' }).end(text),
+      () => response.writeHead(500).end(),
+    );
+  });
+  server.maxConnections = MAX_CONNECTIONS;
+  server.setTimeout(TIMEOUT_MS).on('error', (error) => logFailure(log, error));
+  await once(server.listen(port, '127.0.0.1'), 'listening').catch(() => undefined);
+}

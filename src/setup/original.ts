@@ -1,0 +1,46 @@
+// Moves the Python original out of the way. Its peer files stay, and so do its running tunnels, which an admin may be using.
+import { open, readdir, realpath, rm } from 'node:fs/promises';
+import { readOrEmpty } from '../common/files.ts';
+import { DAEMON_INI, RUN_DIR } from '../common/paths.ts';
+import { editConfigFile } from '../config/edit-file.ts';
+import { run } from '../host/programs.ts';
+
+const UNITS = ['wirescaled.service', 'wirescaled.socket'];
+const UNIT_DIR = '/etc/systemd/system';
+const COMMAND = '/usr/local/bin/wirescale';
+
+/** Gives what to tell the user, which is nothing if it was not installed. */
+export async function replaceOriginal(): Promise<string[]> {
+  const service = `${UNIT_DIR}/${UNITS[0]}`;
+  if (!/^ExecStop=\S*wirescale daemon stop/m.test(await readOrEmpty(service))) return [];
+  const [environment] = /^.*\/venvs\/wirescale(?=\/)/.exec(await realpath(service)) ?? [];
+
+  await editConfigFile(DAEMON_INI, (lines) =>
+    lines.some((line) => /^legacy\s*=/i.test(line))
+      ? lines
+      : [...lines, '# For peers that still run the Python original.', 'legacy = true'],
+  );
+  // The files go first: its ExecStop would run this program, which would wait for the very stop that ran it.
+  await run('systemctl', ['disable', ...UNITS]).catch(() => undefined);
+  await Promise.all(UNITS.map((unit) => rm(`${UNIT_DIR}/${unit}`, { force: true })));
+  await run('systemctl', ['daemon-reload']);
+  await run('systemctl', ['stop', ...UNITS]).catch(() => undefined);
+  if (/^#!.*python/.test(await readHead(COMMAND))) await rm(COMMAND);
+  if (environment) await rm(environment, { recursive: true });
+
+  const tunnels = (await readdir(RUN_DIR).catch(() => [])).filter((name) => name.endsWith('.conf'));
+  return [
+    `Replaced the Python original, and set "legacy = true" in ${DAEMON_INI}.`,
+    ...tunnels.map(
+      (name) =>
+        `Its tunnel runs on, untended. When convenient: "wg-quick down ${RUN_DIR}/${name}", then upgrade again.`,
+    ),
+  ];
+}
+
+async function readHead(path: string): Promise<string> {
+  const file = await open(path).catch(() => undefined);
+  const head = Buffer.alloc(200);
+  await file?.read(head).finally(() => file.close());
+  return head.toString();
+}

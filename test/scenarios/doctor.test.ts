@@ -1,0 +1,99 @@
+import type { Host } from '../lab/host.ts';
+import { connectFiles, expect, remember, shareLab, test, until } from '../lab/scenario.ts';
+
+let alice: Host;
+let bob: Host;
+const lab = shareLab(async (lab) => ({ alice, bob } = await lab.pair()));
+
+async function doctor(args = '') {
+  const { code, stdout } = await alice.wirescale(`doctor ${args} --json`);
+  const { findings } = JSON.parse(stdout);
+  return { code, findings, failures: findings.filter(({ status }) => status === 'failure') };
+}
+
+test('a sound host gets only warnings, is left unchanged, and has nothing private printed', async () => {
+  const PrivateKey = await alice.sh('wg genkey');
+  await connectFiles(alice, bob, { PrivateKey });
+  const asBefore = await remember(alice, bob);
+  const { code, findings } = await doctor('bob');
+  expect(code).toBe(0);
+  expect(findings.filter(({ status }) => status !== 'ok').map(({ check }) => check)).toEqual(['WireGuard', 'Units']);
+  expect(findings.slice(-4).map(({ check }) => check)).toEqual(['ACL', 'Peer', 'Consent', 'Punch']);
+  const report = await alice.sh('wirescale doctor bob');
+  for (const secret of [PrivateKey, alice.site.publicAddress, bob.site.publicAddress, 'lab.example'])
+    expect(report).not.toContain(secret);
+  await asBefore();
+  expect((await alice.run('setpriv --reuid=nobody --regid=nogroup --clear-groups wirescale doctor')).code).toBe(0);
+});
+
+const on = (script: string) => () => alice.sh(script);
+const port642 = () => alice.succeeds(`timeout 1 bash -c ': </dev/tcp/${bob.tailnetAddress}/642'`);
+const restoreFiles = () => connectFiles(alice, bob);
+
+/** How to break the host and how to mend it; the check that must fail, and its words. */
+const FAULTS = {
+  'Tailscale switched off': [
+    on('tailscale down'),
+    () => alice.logIn().then(() => alice.reachesOverTailnet(bob)),
+    'Tailscale',
+    /switched off.*tailscale up/,
+  ],
+  'no WireGuard': [
+    on('chmod a-x /usr/bin/wireguard-go'),
+    on('chmod a+x /usr/bin/wireguard-go'),
+    'WireGuard',
+    /modprobe/,
+  ],
+  'no daemon': [on('wirescale daemon stop'), () => alice.startDaemon(), 'Daemon', /not running.*systemctl start/],
+  'a misspelt key': [() => connectFiles(alice, bob, { Adress: 1 }), restoreFiles, 'Files', /bob\.conf:3.*did you mean/],
+  'a file that anyone can write': [on('chmod 666 /etc/wirescale/bob.conf'), restoreFiles, 'Files', /chmod go-w/],
+  'no nft': [on('mv /usr/sbin/nft /run/'), on('mv /run/nft /usr/sbin/'), 'Firewall', /nftables/],
+  'DNS with no tool': [() => connectFiles(alice, bob, { DNS: '10.0.0.1' }), restoreFiles, 'DNS', /openresolv/],
+  "another VPN's catch-all rule": [
+    on('ip rule add not fwmark 7 lookup 7 priority 99'),
+    on('ip rule delete priority 99'),
+    'Rules',
+    /rule 99.*above 6000/,
+  ],
+  'strict rp_filter that cannot see marks': [
+    on(
+      'cd /proc/sys/net/ipv4/conf/all; echo 1 >rp_filter; echo 0 >src_valid_mark; mount --bind -o ro src_valid_mark src_valid_mark',
+    ),
+    on('cd /proc/sys/net/ipv4/conf/all; umount src_valid_mark; echo 0 >rp_filter; echo 1 >src_valid_mark'),
+    'rp_filter',
+    /src_valid_mark=1/,
+  ],
+  'UDP blocked': [() => alice.site.drop('udp dport 3478'), () => alice.site.mend(), 'NAT', /no answer.*Let UDP out/],
+  'low ports open to all': [
+    on('echo "accept = *" >/etc/wirescale/daemon.ini; sysctl -q net.ipv4.ip_unprivileged_port_start=0'),
+    on('rm /etc/wirescale/daemon.ini; sysctl -q net.ipv4.ip_unprivileged_port_start=1024'),
+    'Transparent tunnels',
+    /ip_unprivileged_port_start=1024/,
+  ],
+  'an ACL in the way': [
+    () => lab.control.allowOnly(bob, 22).then(() => until('the ACL', async () => !(await port642()))),
+    () => lab.control.edit(bob, { Filter: null }).then(() => until('the ACL to go', port642)),
+    'ACL',
+    /"dst":\["100\.64\.0\.\d:642"\]/,
+  ],
+  'no daemon on the peer': [
+    () => bob.sh('wirescale daemon stop'),
+    () => bob.startDaemon(),
+    'Peer',
+    /No wirescale daemon/,
+  ],
+  'no consent': [() => bob.sh('rm /etc/wirescale/alice.conf'), restoreFiles, 'Consent', /Create .*alice\.conf on bob/],
+  'no path': [() => alice.site.drop('udp length 30'), () => alice.site.mend(), 'Punch', /no direct path/],
+} as const;
+
+test.for(Object.keys(FAULTS))('it names %s, with the fix', async (name) => {
+  const [spoil, mend, check, words] = FAULTS[name];
+  await spoil();
+  const { code, failures } = await doctor(['ACL', 'Peer', 'Consent', 'Punch'].includes(check) ? 'bob' : '').finally(
+    mend,
+  );
+  expect(code).toBe(1);
+  expect(failures.filter((failure) => failure.check === check).map(({ detail, fix }) => `${detail} ${fix}`)).toEqual([
+    expect.stringMatching(words),
+  ]);
+});

@@ -1,0 +1,112 @@
+// bench, metrics, and the habits of the command line.
+import type { Host } from '../lab/host.ts';
+import { CACHE, CLONE } from '../lab/paths.ts';
+import { BOB, connectFiles, expect, expectFailure, shareLab, test, until } from '../lab/scenario.ts';
+
+let alice: Host;
+let bob: Host;
+let carol: Host;
+shareLab(async (lab) => {
+  const setUp = 'mkdir /etc/wirescale; echo "metrics-port = 9586" >/etc/wirescale/daemon.ini';
+  [{ alice, bob }, carol] = await Promise.all([lab.transparentPair({ setUp }), lab.host('carol')]);
+  await carol.reachesOverTailnet(bob);
+});
+
+const json = async (args: string) => JSON.parse(await alice.sh(`wirescale ${args} --json`));
+const received = async (link: string) => Number(await bob.sh(`cat /sys/class/net/${link}/statistics/rx_bytes`));
+
+test('--json says whether anything changed', async () => {
+  expect(await json('upgrade bob')).toMatchObject({ changed: true, tunnel: { state: 'up' } });
+  expect(await json('upgrade bob')).toMatchObject({ changed: false });
+  expect(await json('exit-node --stop')).toEqual({ changed: false, deactivated: null, exitNode: null });
+  expect([await json('down --all'), await json('down --all')]).toEqual([
+    { changed: true, removed: ['bob'] },
+    { changed: false, removed: [] },
+  ]);
+});
+
+test('bench loads both ways in turn, for that peer alone, and leaves the tunnel carrying', async () => {
+  await alice.sh('wirescale upgrade bob');
+  await bob.awaitTunnel('alice', 'up');
+  const job = alice.start('exec wirescale bench bob --seconds 1 --json');
+  await until('the server', () => bob.succeeds("ss -Hltn 'sport = :41643' | grep -q ."));
+  expect(await carol.succeeds(`socat -u /dev/null TCP:${bob.tailnetAddress}:41643,connect-timeout=0.5`)).toBe(false);
+  expect(await bob.sh('ps -o user= -C iperf3 | sort -u')).toBe('nobody');
+
+  const result = JSON.parse((await job.ended).stdout);
+  for (const { bitsPerSecond, latencyMs, cpuSecondsPerGigabit } of [result.tailscale, result.tunnel]) {
+    for (const figure of [bitsPerSecond, latencyMs, cpuSecondsPerGigabit].flatMap(Object.values))
+      expect(figure).toBeGreaterThan(0);
+  }
+  // Two runs of a second each sent one way, so each interface has seen at least one run's worth.
+  expect(await received('tailscale0')).toBeGreaterThan(result.tailscale.bitsPerSecond.send / 8);
+  expect(await received('alice')).toBeGreaterThan(result.tunnel.bitsPerSecond.send / 8);
+  expect(await alice.sh(`ip route get ${bob.tailnetAddress}`)).toContain('dev bob');
+  await until(
+    'the server to go',
+    async () => !(await bob.succeeds('pgrep iperf3 || nft list chain inet wirescale bench')),
+  );
+});
+
+test('bench needs a tunnel, and iperf3 at both ends', async () => {
+  expectFailure(await carol.wirescale('bench bob'), 2, 'no-such-tunnel', /status/);
+  await bob.sh('chmod a-x /usr/bin/iperf3');
+  expectFailure(await alice.wirescale('bench bob'), 1, 'bench-failed', /iperf3 is not installed on bob/);
+});
+
+test('metrics count what happened, for every user and on loopback', async () => {
+  await alice.sh('wirescale recover bob');
+  const text = await alice.sh('setpriv --reuid=nobody --regid=nogroup --clear-groups wirescale metrics');
+  expect(text.split('\n')).toEqual(
+    expect.arrayContaining([
+      'wirescale_tunnels{state="up"} 1',
+      'wirescale_recoveries_total 1',
+      'wirescale_punches_total{outcome="punch"} 3',
+      'wirescale_punch_duration_seconds_bucket{le="+Inf"} 3',
+      expect.stringMatching(/^wirescale_sent_bytes_total{interface="bob",peer="bob",kind="transparent"} [1-9]/),
+    ]),
+  );
+  expect(await alice.sh('curl -sf http://127.0.0.1:9586/metrics')).toContain('wirescale_recoveries_total 1');
+  expect(await alice.sh("ss -Hltn 'sport = :9586' | awk '{ print $4 }'")).toBe('127.0.0.1:9586');
+});
+
+test('status --watch shows rates, and ends quietly when its pipe closes', async () => {
+  const ping = alice.start(`exec ping -q -i 0.05 -s 1000 ${bob.tailnetAddress}`);
+  expect(await alice.run('wirescale status --watch | head -n 20')).toMatchObject({
+    code: 0,
+    stderr: '',
+    stdout: expect.stringMatching(/\d kbit\/s/),
+  });
+  await ping.stop();
+});
+
+test('colour is for terminals, unless NO_COLOR is set', async () => {
+  const onTerminal = async (env: string) =>
+    (await alice.run(`TERM=xterm ${env} script -qec 'wirescale down nothing' /dev/null`)).stdout;
+  expect(await onTerminal('')).toContain('\x1b[31mError:');
+  expect(await onTerminal('NO_COLOR=1')).toMatch(/^Error:/);
+});
+
+const SHELLS = {
+  bash: (line: string) =>
+    `. ${CLONE}/completions/wirescale.bash; COMP_WORDS=(${line}) COMP_CWORD=${line.split(' ').length - 1}; _wirescale; echo "\${COMPREPLY[@]}"`,
+  zsh: (line: string) =>
+    `zsh -fc 'compadd() { print -r -- \${(P)2} }; words=(${line}); CURRENT=$#words; () { . ${CLONE}/completions/wirescale.zsh }'`,
+  fish: (line: string) =>
+    `fish --no-config -c 'source ${CLONE}/completions/wirescale.fish; complete --do-complete "${line}"'`,
+};
+
+test.for(Object.keys(SHELLS))('%s completes commands, options, peers and interfaces', async (shell) => {
+  const lines = ['upg', 'upgrade --remote', 'upgrade c', 'down b', 'daemon rel'];
+  const completions = await Promise.all(lines.map((line) => alice.sh(SHELLS[shell](`wirescale ${line}`))));
+  expect(completions).toEqual(['upgrade', '--remote-interface', 'carol', 'bob', 'reload']);
+});
+
+test('DNS goes through resolvconf, and leaves with the tunnel', async () => {
+  await alice.sh(`wirescale down --all; cp -r ${CACHE}/openresolv/{etc,usr} /; cp -r ${CACHE}/openresolv/{lib,sbin} /usr/ 2>/dev/null || true
+    echo nameserver 172.16.1.1 | resolvconf -a eth0`);
+  await connectFiles(alice, bob, { DNS: `${BOB}, corp.example` });
+  await alice.sh('wirescale upgrade bob');
+  expect(await alice.sh("grep -v '^#' /etc/resolv.conf")).toBe(`search corp.example\nnameserver ${BOB}`);
+  expect(await alice.sh("wirescale down bob >/dev/null; grep -v '^#' /etc/resolv.conf")).toBe('nameserver 172.16.1.1');
+});
