@@ -19,6 +19,7 @@ export default defineConfig({
       { test: { name: 'unit', include: ['test/unit/**/*.test.ts'], testTimeout: 60_000, isolate: false } },
       inLab('scenarios', 1, 4),
       inLab('vm', 2, 8),
+      inLab('long', 3, 12),
     ],
   },
 });

@@ -86,3 +86,12 @@ run_in_lab() {
   npx esbuild "$1" --bundle --platform=node --format=esm --packages=external --log-level=warning --outfile="$bundle"
   node "$bundle" "${@:2}"
 }
+
+provide_pip() {
+  apt_install python3-pip python3-dev gcc
+}
+
+prepare_long_runs() {
+  apt_install lintian qemu-user libstdc++6-arm64-cross vde-switch vde-wirefilter
+  cached original provide_pip
+}

@@ -25,6 +25,8 @@ export class Lab {
   internet: Machine;
   control: Control;
   readonly hosts: Host[] = [];
+  /** Files and folders for VM hosts to find in /opt/lab. */
+  readonly extras: string[] = [];
   private readonly machines: Promise<Machine>[] = [];
   private siteCount = 0;
   private folder: string | undefined;
@@ -138,7 +140,7 @@ export class Lab {
     const { device, address, macSuffix } = site.newPort();
     this.labDisk ??= mkdtemp(`${tmpdir()}/wirescale-lab-`).then((folder) => {
       this.folder = folder;
-      return makeLabDisk(folder);
+      return makeLabDisk(folder, this.extras);
     });
     await site.router.sh(`ip tuntap add ${device} mode tap; ip link set ${device} master lan up`);
     const machine = await this.own(startVm(name, site.router, device, await this.labDisk, macSuffix));

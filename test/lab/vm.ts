@@ -3,17 +3,18 @@ import { execa } from 'execa';
 import { Machine } from './machine.ts';
 import { built, CLONE } from './paths.ts';
 
-/** Makes the disk that VM hosts mount at /opt/lab: the lab's programs, and a clone to install from. */
-export async function makeLabDisk(folder: string) {
+/** Makes the disk that VM hosts mount at /opt/lab: the lab's programs, a clone to install from, and any extras. */
+export async function makeLabDisk(folder: string, extras: string[]) {
   const script = `
     mkdir -p "$1/disk/clone"
     cp "$2"/{agent,tailscale,tailscaled} "$1/disk/"
     { git ls-files --cached --others --exclude-standard; echo node_modules; } |
       tar --create --files-from=- --ignore-failed-read --owner=0 --group=0 --exclude={@biomejs,@typescript,.cache,.vite} |
       tar --extract --directory="$1/disk/clone"
+    for extra in "\${@:3}"; do cp -rH "$extra" "$1/disk/"; done
     mkfs.ext4 -q -d "$1/disk" "$1/lab.img" 1G
     rm -rf "$1/disk"`;
-  await execa('bash', ['-ec', script, 'disk', folder, built('programs')], { cwd: CLONE });
+  await execa('bash', ['-ec', script, 'disk', folder, built('programs'), ...extras], { cwd: CLONE });
   return `${folder}/lab.img`;
 }
 

@@ -20,7 +20,7 @@ export async function serveSourceAddress(machine: Runner, port: number) {
 /** The address that the server sees this client at, or undefined if it cannot connect. */
 export async function seenAs(client: Runner, server = WEB, port = 80, options = '') {
   const host = server.includes(':') ? `[${server}]` : server;
-  const { stdout } = await client.run(`timeout 3 socat -u TCP:${host}:${port}${options} -`);
+  const { stdout } = await client.run(`timeout 4 socat -u TCP:${host}:${port}${options} -`);
   const [, high, low] = /:ffff:(\w{4}):(\w{4})\]/.exec(stdout) ?? [];
   if (high) return Buffer.from(high + low, 'hex').join('.');
   return stdout ? new URL(`http://${stdout.trim()}`).hostname.slice(1, -1) : undefined;
