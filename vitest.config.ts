@@ -16,7 +16,14 @@ const inLab = (name: string, groupOrder: number, minutes: number) => ({
 export default defineConfig({
   test: {
     projects: [
-      { test: { name: 'unit', include: ['test/unit/**/*.test.ts'], testTimeout: 60_000, isolate: false } },
+      {
+        test: {
+          name: 'unit',
+          include: ['test/unit/**/*.test.ts'],
+          testTimeout: process.env.FUZZ_RUNS ? 0 : 60_000,
+          isolate: false,
+        },
+      },
       inLab('scenarios', 1, 4),
       inLab('vm', 2, 8),
       inLab('long', 3, 12),

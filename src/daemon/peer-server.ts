@@ -4,9 +4,11 @@ import type { Socket } from 'node:net';
 import type { Duplex } from 'node:stream';
 import { type WebSocket, WebSocketServer } from 'ws';
 import { formatEndpoint, parseAddress } from '../common/address.ts';
+import { createAllowances } from '../common/allowance.ts';
 import { errnoOf, messageOf } from '../common/errors.ts';
 import type { Log } from '../common/report.ts';
 import {
+  CALLS_PER_ADDRESS,
   MAX_CONNECTIONS,
   MAX_CONNECTIONS_PER_ADDRESS,
   MAX_FRAME_BYTES,
@@ -41,6 +43,7 @@ interface Dependencies {
 export function createPeerServer({ tailnet, port, onCall, onOriginal, onTested, log }: Dependencies): PeerServer {
   const servers = new Map<string, Server>();
   const connections = new Map<Duplex, { address: string; opening: NodeJS.Timeout }>();
+  const mayCall = createAllowances(CALLS_PER_ADDRESS);
   const sockets = new WebSocketServer({
     noServer: true,
     clientTracking: false,
@@ -54,6 +57,10 @@ export function createPeerServer({ tailnet, port, onCall, onOriginal, onTested, 
     // Turned away before it takes a slot: any user there could open such connections.
     if (!isFromRoot(socket) && !onOriginal) {
       refuse(socket, address, 403, 'it is not from root');
+      return;
+    }
+    if (!mayCall(address)) {
+      refuse(socket, address, 429, 'it calls too often');
       return;
     }
     const fromThere = [...connections.values()].filter((other) => other.address === address).length;

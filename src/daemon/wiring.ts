@@ -1,6 +1,7 @@
 // The one place where the daemon's parts are joined.
 
 import { type Benches, createBenches } from '../bench/benches.ts';
+import { createLocks } from '../common/async.ts';
 import { EXIT_ROLE_DIR, PINS_DIR, RUN_DIR, STATE_DIR } from '../common/paths.ts';
 import { type Log, logFailure } from '../common/report.ts';
 import { createStore } from '../common/store.ts';
@@ -152,13 +153,14 @@ export async function assemble(settings: LiveSettings, log: Log): Promise<Parts>
   const dial = createDialer(api, atStart);
   const consent = createConsent({ ...base, settings: settings.current, loadPeerFile });
   const benches = createBenches({ ...base, dial, switchboard });
+  const trials = createLocks();
   const keeper: Keeper = createKeeper({
     ...{ ...base, network, dial, consent, duties, withDraft, speaksLegacy: atStart.legacy },
     lifecycle: createLifecycle({ ...base, network, runHook, configs: effectiveConfigs }),
     diagnose: (channel, opening, report) =>
       opening.type === 'bench'
         ? benches.answer(channel, opening, report)
-        : answerTrial({ network, consent }, channel, opening),
+        : trials.hold(channel.pair.peer.id, () => answerTrial({ network, consent }, channel, opening), channel.signal),
     takeovers: createTakeovers(api, survey, atStart.takeover || atStart.legacy),
   });
   const fleet = createFleet({ ...base, settings: settings.current, upgrades: keeper.upgrades });

@@ -17,3 +17,9 @@ export const OPENING_TIMEOUT_MS = 10_000;
 export const STEP_TIMEOUT_MS = 20_000;
 /** For a whole conversation, hooks and queueing included. */
 export const CONVERSATION_TIMEOUT_MS = 300_000;
+
+export const CALLS_PER_ADDRESS = { burst: 200, perSecond: 10 } as const;
+export const FRAMES_PER_CONNECTION = { burst: 200, perSecond: 20 } as const;
+export const LOG_LINES_PER_PEER = { burst: 300, perSecond: 0.2 } as const;
+/** What a peer that does not read may leave waiting in our memory. */
+export const MAX_UNSENT_BYTES = 64 * 1024;

@@ -1,4 +1,6 @@
 import type { WebSocket } from 'ws';
+import { createAllowance } from '../common/allowance.ts';
+import { FRAMES_PER_CONNECTION, MAX_UNSENT_BYTES } from './limits.ts';
 
 /** An ordered stream of text frames to a peer. */
 export interface Wire {
@@ -21,6 +23,7 @@ export type Purpose = (typeof PURPOSES)[number];
 export function wireOver(socket: WebSocket, purpose: Purpose, isPrivileged: boolean): Wire {
   // A standing line stays silent, so that Tailscale can let its own path go idle.
   if (purpose !== 'line') pingUntilClosed(socket);
+  cutOffFloods(socket);
   // A close event follows every error.
   socket.on('error', () => undefined);
   // Frames can come in the same packet as the HTTP reply, before anyone listens.
@@ -49,4 +52,11 @@ function pingUntilClosed(socket: WebSocket): void {
     missed = 0;
   });
   socket.on('close', () => clearInterval(pinger));
+}
+
+export function cutOffFloods(socket: WebSocket): void {
+  const mayReceive = createAllowance(FRAMES_PER_CONNECTION);
+  for (const event of ['message', 'ping', 'pong']) {
+    socket.on(event, () => (mayReceive() && socket.bufferedAmount < MAX_UNSENT_BYTES) || socket.terminate());
+  }
 }

@@ -1,10 +1,12 @@
 import type { WebSocket } from 'ws';
 // Joins the parts that make, watch, mend and end tunnels. They reach the world only through `Surroundings`,
 // so the same code runs in the daemon and, in virtual time, in the tests.
+import { createAllowances, rationed } from '../common/allowance.ts';
 import { type Log, reportTo } from '../common/report.ts';
 import type { Tasks } from '../common/tasks.ts';
 import type { Dial } from '../protocol/dial.ts';
 import { serveOriginal } from '../protocol/legacy/calls.ts';
+import { LOG_LINES_PER_PEER } from '../protocol/limits.ts';
 import { createLines, type Lines } from '../protocol/lines.ts';
 import { type Connection, createReach, type Reach } from '../protocol/reach.ts';
 import type { Purpose } from '../protocol/wire.ts';
@@ -70,8 +72,10 @@ export interface Keeper {
 
 export function createKeeper(surroundings: Surroundings): Keeper {
   const { registry, recipes, lifecycle, tasks, log } = surroundings;
+  const mayLog = createAllowances(LOG_LINES_PER_PEER);
+  const logFor = ({ peer }: Pair): Log => rationed(log, () => mayLog(peer.id));
   const answer = (connection: Connection, purpose: 'talk' | 'callback'): Promise<void> =>
-    answerCall({ ...parts, consultations, downs }, connection, purpose, tasks.signal);
+    answerCall({ ...parts, consultations, downs, log: logFor(connection.pair) }, connection, purpose, tasks.signal);
 
   const endings = createEndings(recipes, lifecycle, surroundings.duties);
   const lines = createLines({ ...surroundings, serveCallback: (wire, pair) => answer({ wire, pair }, 'callback') });
@@ -115,7 +119,8 @@ export function createKeeper(surroundings: Surroundings): Keeper {
       });
       onMoved();
     },
-    onOriginal: (socket, pair) => tasks.run(() => serveOriginal({ ...parts, findings: recoveries }, socket, pair)),
+    onOriginal: (socket, pair) =>
+      tasks.run(() => serveOriginal({ ...parts, findings: recoveries, log: logFor(pair) }, socket, pair)),
     onCall(connection, purpose) {
       const { wire, pair } = connection;
       if (purpose === 'line') return lines.accept(wire, pair);

@@ -43,11 +43,11 @@ export class Lab {
     return this.own(startNamespace(name));
   }
 
-  async site(kind: SiteKind): Promise<Site> {
-    const carrier = kind === 'double' ? await this.site('cone') : undefined;
+  async site(kind: SiteKind, { delayMs = 0 } = {}): Promise<Site> {
+    const carrier = kind === 'double' ? await this.site('cone', { delayMs }) : undefined;
     const number = ++this.siteCount;
     const site = new Site(kind, number, await this.namespace(`router${number}`), carrier);
-    await site.connect(this.internet);
+    await site.connect(this.internet, carrier ? 0 : delayMs);
     return site;
   }
 

@@ -32,6 +32,16 @@ export async function cable(from: Machine, fromDevice: string, to: Machine, toDe
   await to.sh(`ip link set ${toDevice} up`);
 }
 
+/** Makes the device `far`, and joins it to `near` through wirefilter, since not every kernel has netem. */
+async function insertDelay(machine: Machine, near: string, far: string, delayMs: number) {
+  await machine.sh(`
+    ip tuntap add tap${far} mode tap; ip tuntap add ${far} mode tap
+    ip link add br${far} up type bridge; ip link set ${near} master br${far}; ip link set tap${far} master br${far} up
+    ip link set ${far} up
+    vde_switch --daemon --hub --tap tap${far} --sock /run/vde-${far} </dev/null >/dev/null 2>&1
+    setsid -f sh -c 'sleep infinity | wirefilter -v /run/vde-${far}:tap://${far} -d ${delayMs}' </dev/null >/dev/null 2>&1`);
+}
+
 /** A router with a LAN behind it. Each has a link of its own to the internet, so TTLs mean something. */
 export class Site {
   /** The first three numbers of the LAN's addresses. */
@@ -60,10 +70,12 @@ export class Site {
     return `${this.uplink}.${this.wanHost}`;
   }
 
-  async connect(internet: Machine) {
+  /** With a delay, each packet takes that long to cross the site's link to the internet, either way. */
+  async connect(internet: Machine, delayMs = 0) {
     const { nat, input, forward } = ROUTERS[this.kind];
     const device = `site${this.number}`;
-    await cable(this.carrier?.router ?? internet, device, this.router, 'wan');
+    await cable(this.carrier?.router ?? internet, delayMs ? `near${device}` : device, this.router, 'wan');
+    if (delayMs) await insertDelay(internet, `near${device}`, device, delayMs);
     if (this.carrier) await this.carrier.router.sh(`ip link set ${device} master lan`);
     else await internet.sh(`ip address add ${this.uplink}.1/24 dev ${device}`);
     if (this.kind === 'public') await internet.sh(`ip route add ${this.lan}.0/24 via ${this.publicAddress}`);

@@ -12,6 +12,7 @@ import { lost, timedOut, violationBy } from '../channel.ts';
 import { unreachable } from '../dial.ts';
 import { CONVERSATION_TIMEOUT_MS, MAX_FRAME_BYTES, MAX_UNREAD_MESSAGES, SUBPROTOCOL } from '../limits.ts';
 import { errorForPeer } from '../peer-errors.ts';
+import { cutOffFloods } from '../wire.ts';
 import { type LegacyMessage, type LegacyOf, legacyErrorSchema, legacySchema, VERSION } from './messages.ts';
 
 const CONNECT_TIMEOUT_MS = 5000;
@@ -52,6 +53,7 @@ export async function inSession<T>(
     socket.send(JSON.stringify({ error_code: null, ...message }), () => undefined);
   const confirmed = (event: 'ping' | 'pong'): Promise<unknown> =>
     within(PING_TIMEOUT_MS, once(socket, event)).catch(() => undefined);
+  cutOffFloods(socket);
   let received = 0;
   let pinged = (): void => undefined;
   const wasPinged = new Promise<void>((resolve) => {

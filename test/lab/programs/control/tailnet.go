@@ -162,6 +162,10 @@ func (t *tailnet) netmap(req *tailcfg.MapRequest) (_ *tailcfg.MapResponse, crowd
 		if current, ok := t.keys[peer.ID]; ok && current != peer.Key || peer.ID == netmap.Node.ID {
 			return true
 		}
+		// In a large lab the leaves need see only the hub, which spares every machine most of the work.
+		if strings.HasPrefix(peer.Name, "leaf") && strings.HasPrefix(netmap.Node.Name, "leaf") {
+			return true
+		}
 		t.applyOverride(peer)
 		peer.IsJailed = t.overrides[peer.StableID].Jailed
 		deleted := t.overrides[peer.StableID].Deleted

@@ -1,0 +1,38 @@
+import { now } from './async.ts';
+import type { Log } from './report.ts';
+
+export interface Rate {
+  readonly burst: number;
+  readonly perSecond: number;
+}
+
+/** A token bucket. Each call takes one, and says whether there was one to take. */
+export function createAllowance({ burst, perSecond }: Rate): () => boolean {
+  let [tokens, at] = [burst, now()];
+  return () => {
+    [tokens, at] = [Math.min(burst, tokens + ((now() - at) / 1000) * perSecond), now()];
+    return tokens >= 1 && tokens-- > 0;
+  };
+}
+
+/** One allowance for each key. The keys must be few, as a tailnet's addresses are. */
+export function createAllowances(rate: Rate): (key: string) => boolean {
+  const allowances = new Map<string, () => boolean>();
+  return (key) => {
+    const take = allowances.get(key) ?? createAllowance(rate);
+    allowances.set(key, take);
+    return take();
+  };
+}
+
+/** A log whose lines are demoted to debug once there is no allowance left for them. */
+export function rationed(log: Log, mayWrite: () => boolean): Log {
+  const at =
+    (level: 'info' | 'warn' | 'error') =>
+    (message: string): void =>
+      log[mayWrite() ? level : 'debug'](message);
+  return {
+    ...{ debug: (message) => log.debug(message), info: at('info'), warn: at('warn'), error: at('error') },
+    child: (bindings) => rationed(log.child(bindings), mayWrite),
+  };
+}

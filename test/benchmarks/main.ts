@@ -1,0 +1,14 @@
+import { impaired, paths } from './paths.ts';
+import { crowd, idle, peers } from './scale.ts';
+import { throughput } from './throughput.ts';
+import { original, outage, upgrade } from './timing.ts';
+
+const BENCHMARKS = { upgrade, outage, idle, peers, crowd, original, throughput, paths, impaired };
+
+const names = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(BENCHMARKS);
+if (!names.every((name) => Object.hasOwn(BENCHMARKS, name))) {
+  console.error(`The benchmarks are: ${Object.keys(BENCHMARKS).join(', ')}.`);
+  process.exit(2);
+}
+console.log('| Figure | Median | Range | Runs |\n| --- | --- | --- | --- |');
+for (const name of names) await BENCHMARKS[name]();

@@ -1,0 +1,153 @@
+import type { Host } from '../lab/host.ts';
+import type { Lab } from '../lab/lab.ts';
+import { peerFileText } from '../lab/peer-files.ts';
+import { sleep, until } from '../lab/until.ts';
+import { daemonPid, footprint, inLab, repeat, report, runs, seconds } from './measure.ts';
+
+const WINDOW_SECONDS = 10;
+/** Long enough for V8 to give back what start-up took. */
+const SETTLING_MS = 20_000;
+
+async function reportFootprint(what: string, host: Host, pid: string) {
+  const samples = await repeat(runs(3), () => footprint(host, pid, WINDOW_SECONDS));
+  report(
+    `Memory, ${what}`,
+    samples.map(({ memory }) => memory),
+    'MB',
+  );
+  report(
+    `CPU, ${what}`,
+    samples.map(({ cpu }) => cpu),
+    '% of a core',
+  );
+}
+
+/** Real hosts, each with its own tailscaled and daemon, and a peer file on both sides. */
+async function addLeaves(lab: Lab, hub: Host, count: number) {
+  const site = await lab.site('cone');
+  const leaves: Host[] = [];
+  for (let first = 1; first <= count; first += 5) {
+    const batch = [0, 1, 2, 3, 4].map(async (offset) => {
+      const number = first + offset;
+      const leaf = await lab.host(`leaf${number}`, site);
+      await leaf.peerFile(hub, peerFileText({ Address: `10.8.${number}.2`, AllowedIPs: `10.8.${number}.1` }));
+      await hub.peerFile(leaf, peerFileText({ Address: `10.8.${number}.1`, AllowedIPs: `10.8.${number}.2` }));
+      await hub.reachesOverTailnet(leaf);
+      return leaf;
+    });
+    leaves.push(...(await Promise.all(batch)));
+  }
+  return leaves;
+}
+
+const upgradeAll = (hub: Host, leaves: Host[]) =>
+  hub.sh(`wirescale upgrade ${leaves.map(({ name }) => name).join(' ')}`);
+
+export async function idle() {
+  await inLab(async (lab) => {
+    const { alice } = await lab.pair();
+    await alice.sh('wirescale upgrade bob');
+    const pairs = await repeat(runs(15), async () => [
+      await seconds(() => alice.sh('node -e 0')),
+      await seconds(() => alice.sh('wirescale status')),
+    ]);
+    report(
+      '`node -e 0`',
+      pairs.map(([time]) => 1000 * time),
+      'ms',
+    );
+    report(
+      '`wirescale status`',
+      pairs.map(([, time]) => 1000 * time),
+      'ms',
+    );
+    const node = alice.start('exec node -e "console.log(process.pid); setInterval(() => {}, 1e6)"');
+    await sleep(SETTLING_MS);
+    report('Memory, idle Node', [(await footprint(alice, node.stdout.trim(), 0.1)).memory], 'MB');
+    await reportFootprint('one tunnel', alice, await daemonPid(alice));
+  });
+}
+
+export async function peers() {
+  await inLab(async (lab) => {
+    const hub = await lab.host('hub');
+    const leaves = await addLeaves(lab, hub, Number(process.env.PEERS ?? 100));
+    for (const some of [leaves.slice(0, 10), leaves]) {
+      const times = await repeat(runs(2), async () => {
+        await hub.sh('wirescale down --all');
+        await sleep(3000);
+        const up = await seconds(() => upgradeAll(hub, some));
+        const before = await hub.tunnels();
+        await sleep(3000);
+        const back = await seconds(async () => {
+          await hub.site.changeAddress();
+          // The host itself sees its address change, as on a new DHCP lease.
+          await hub.sh(`ip address add ${hub.site.lan}.${100 + Math.floor(Math.random() * 150)}/24 dev eth0 || true`);
+          const moved = async () =>
+            (await hub.tunnels()).filter(
+              (tunnel) =>
+                tunnel.state === 'up' &&
+                !before.some((old) => old.interface === tunnel.interface && old.listenPort === tunnel.listenPort),
+            );
+          await until('all to recover', async () => (await moved()).length === some.length || sleep(500, false), 400);
+        });
+        return {
+          up,
+          back,
+          lost: (await hub.tunnels()).filter(({ createdAt }) => !before.some((old) => old.createdAt === createdAt))
+            .length,
+        };
+      });
+      report(
+        `Upgrading ${some.length} peers`,
+        times.map(({ up }) => up),
+        's',
+      );
+      report(
+        `Recovering ${some.length} after an address change`,
+        times.map(({ back }) => back),
+        's',
+      );
+      report(
+        `Tunnels lost of ${some.length}`,
+        times.map(({ lost }) => lost),
+        '',
+      );
+    }
+    await sleep(SETTLING_MS);
+    await reportFootprint(`${leaves.length} tunnels`, hub, await daemonPid(hub));
+  });
+}
+
+export async function crowd() {
+  await inLab(async (lab) => {
+    const hub = await lab.host('hub');
+    const leaves = await addLeaves(lab, hub, 10);
+    // Half are transparent, since those make the daemon read the whole netmap.
+    for (const leaf of leaves.slice(5))
+      await Promise.all([
+        leaf.sh('rm /etc/wirescale/hub.conf; wirescale allow hub'),
+        hub.sh(`rm /etc/wirescale/${leaf.name}.conf`),
+      ]);
+    await upgradeAll(hub, leaves);
+    const [witness] = leaves;
+    for (const Crowd of [500, 5000]) {
+      await lab.control.edit(hub, { Crowd });
+      await sleep(SETTLING_MS);
+      await reportFootprint(`10 tunnels among ${Crowd} nodes`, hub, await daemonPid(hub));
+      // One-way traffic, so that all that comes back is the hub's heartbeat.
+      const watch = `const socket = dgram.createSocket('udp4'); let last = '', at = Date.now(), longest = 0;
+        setInterval(() => socket.send('x', 9, '10.8.1.1'), 100);
+        setTimeout(() => { at = Date.now(); setInterval(() => child_process.exec('wg show hub transfer', (_, text) => {
+          const heard = text.split('\\t')[1]; if (heard !== last) [last, longest, at] = [heard, Math.max(longest, Date.now() - at), Date.now()]; }), 50); }, 2000);
+        setTimeout(() => { console.log(longest); process.exit(); }, 20000);`;
+      const sink = hub.start('exec socat -u UDP-RECV:9 /dev/null');
+      report(
+        `Longest gap in the heartbeat among ${Crowd} nodes`,
+        [Number(await witness.sh('exec node -e "$(cat)"', watch))],
+        'ms',
+      );
+      await sink.stop();
+    }
+  });
+}

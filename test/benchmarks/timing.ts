@@ -1,0 +1,122 @@
+import type { Host } from '../lab/host.ts';
+import { fileForOriginal, installOriginal } from '../lab/original.ts';
+import { built } from '../lab/paths.ts';
+import { ALICE, BOB } from '../lab/peer-files.ts';
+import { sleep, until } from '../lab/until.ts';
+import { inLab, median, repeat, report, runs, seconds, startPing } from './measure.ts';
+
+const goDirect = (from: Host, to: Host) =>
+  until('a direct tailnet path', () => from.succeeds(`tailscale ping ${to.tailnetAddress}`), 300);
+
+async function timeUpgrades(alice: Host, bob: Host, count: number) {
+  await goDirect(alice, bob);
+  return repeat(count, async () => {
+    const time = await seconds(() => alice.sh('wirescale upgrade bob'));
+    await alice.sh('wirescale down bob');
+    await sleep(1500);
+    return time;
+  });
+}
+
+export async function upgrade() {
+  const [near, far] = await repeat(2, (isFar) =>
+    inLab(async (lab) => {
+      const { alice, bob } = await lab.pair(await lab.site('cone', { delayMs: 50 * isFar }), 'cone');
+      return timeUpgrades(alice, bob, runs(10));
+    }),
+  );
+  report('`upgrade`, namespace hosts', near, 's');
+  report('The same with a round trip of 100 ms', far, 's');
+  report(
+    'Round trips added',
+    far.map((time) => (time - median(near)) / 0.1),
+    '',
+  );
+}
+
+export async function outage() {
+  await inLab(async (lab) => {
+    const { alice, bob } = await lab.pair();
+    await alice.sh('wirescale upgrade bob');
+    async function disturb(fault: (port: number) => Promise<unknown>) {
+      await goDirect(alice, bob);
+      const before = await alice.tunnel('bob');
+      const pings = await Promise.all([BOB, bob.tailnetAddress].map((address) => startPing(alice, address)));
+      await sleep(2000 + Math.random() * 1000);
+      await fault(before.listenPort);
+      await alice.daemon.says('is back', { from: alice.daemon.output.length, seconds: 90 });
+      const [tunnel, tailnet] = await Promise.all(pings.map((ping) => ping.stop()));
+      return { tunnel, tailnet };
+    }
+    const flows = await repeat(runs(5), () => disturb((port) => alice.site.drop(`udp sport ${port}`)));
+    report(
+      'Outage when the flow dies',
+      flows.map(({ tunnel }) => tunnel.outage),
+      's',
+    );
+    report(
+      'Tailnet pings lost during that recovery',
+      flows.map(({ tailnet }) => tailnet.lost),
+      '',
+    );
+    const moves = await repeat(runs(5), () => disturb(() => alice.site.changeAddress()));
+    report(
+      "The tailnet's outage after an address change",
+      moves.map(({ tailnet }) => tailnet.outage),
+      's',
+    );
+    report(
+      "The tunnel's, beyond that",
+      moves.map(({ tunnel, tailnet }) => tunnel.outage - tailnet.outage),
+      's',
+    );
+  });
+}
+
+export async function original() {
+  await inLab(async (lab) => {
+    lab.extras.push(built('original'));
+    const { alice, bob } = await lab.pair('cone', 'cone', { vm: true });
+    const onBoth = (action: (host: Host, peer: Host) => Promise<unknown>) =>
+      Promise.all([action(alice, bob), action(bob, alice)]);
+    async function measure(name: string, count: number, undo: () => Promise<unknown>) {
+      const results = await repeat(count, async () => {
+        await onBoth(goDirect);
+        await sleep(2000);
+        const ping = await startPing(alice, bob.tailnetAddress);
+        const time = await seconds(() => alice.sh('wirescale upgrade bob'));
+        const loss = await ping.stop();
+        const memory =
+          Number(await alice.sh('ps -o rss= -p $(systemctl show --value --property=MainPID wirescaled)')) / 1024;
+        await undo();
+        return { time, memory, ...loss };
+      });
+      report(
+        `\`upgrade\`, VM hosts, ${name}`,
+        results.map(({ time }) => time),
+        's',
+      );
+      report(
+        `Tailnet pings lost meanwhile, ${name}`,
+        results.map(({ lost }) => lost),
+        '',
+      );
+      report(
+        `Longest gap in them, ${name}`,
+        results.map(({ outage }) => outage),
+        's',
+      );
+      report(
+        `The daemon's memory there, ${name}`,
+        results.map(({ memory }) => memory),
+        'MB',
+      );
+    }
+    await measure('ours', runs(5), () => alice.sh('wirescale down bob'));
+    await onBoth(async (host, peer) => {
+      await host.sh('/opt/lab/clone/uninstall.sh');
+      await Promise.all([installOriginal(host), fileForOriginal(host, peer, host === alice ? ALICE : BOB)]);
+    });
+    await measure('the original', runs(3), () => onBoth((host, peer) => host.run(`wirescale down ${peer.name}`)));
+  });
+}
