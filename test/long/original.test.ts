@@ -42,10 +42,23 @@ test('we ask it for a tunnel', async () => {
   expect(await alice.tunnel('bob')).toMatchObject({ state: 'up', path: 'takeover' });
 });
 
-test.for(['alice', 'bob'])('%s recovers it', async (name) => {
+test('we recover it', async () => {
   await settle();
   const before = await alice.tunnel('bob');
-  await (name === 'alice' ? alice.sh('wirescale recover bob') : bob.sh('wirescale recover alice'));
+  await alice.sh('wirescale recover bob');
+  await alice.awaitRecovery(before);
+  await expectTraffic();
+});
+
+// Only its own unit may ask it to recover, so the path dies in the direction that it alone notices.
+test('it recovers it', async () => {
+  await settle();
+  const before = await alice.tunnel('bob');
+  const port = await bob.sh('wg show alice listen-port');
+  await bob.nft(`table inet cut { chain in { type filter hook input priority -10; udp dport ${port} drop; }; }`);
+  const isBack = () => bob.succeeds('journalctl -u autoremove-alice | grep -q "Connection recovered"');
+  await until('the original to report success', isBack, 300);
+  await bob.sh('nft delete table inet cut');
   await alice.awaitRecovery(before);
   await expectTraffic();
 });
