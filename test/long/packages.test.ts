@@ -19,11 +19,13 @@ test('lintian finds no error', async () => {
   expect((await build('lintian --allow-root --fail-on error release/*amd64.deb')).stdout).not.toMatch(/^E:/m);
 });
 
+// qemu-user passes on too little of netlink to go further. Only the addon asks for a generic netlink socket.
 scenario('the arm64 build starts, and loads its addon', async ({ lab }) => {
-  const { stdout } = await (await lab.namespace('arm')).run(
-    `qemu-aarch64 -L /usr/aarch64-linux-gnu ${CLONE}/release/wirescale-linux-arm64 doctor --json`,
+  const { stdout, stderr } = await (await lab.namespace('arm')).run(
+    `qemu-aarch64 -strace -L /usr/aarch64-linux-gnu ${CLONE}/release/wirescale-linux-arm64 doctor --json`,
   );
-  expect(JSON.parse(stdout).findings).toContainEqual(expect.objectContaining({ check: 'Rules', status: 'ok' }));
+  expect(JSON.parse(stdout).findings[0]).toMatchObject({ check: 'Host', detail: expect.stringContaining('arm64') });
+  expect(stderr.match(/socket\(PF_NETLINK.*/g).join()).toContain('NETLINK_GENERIC');
 });
 
 scenario(

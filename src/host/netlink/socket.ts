@@ -3,6 +3,7 @@ import { getSystemErrorMap } from 'node:util';
 import { createNetlink } from 'netlink/dist/netlink.js';
 import type { Family } from '../../common/address.ts';
 import { createLocks } from '../../common/async.ts';
+import { hostFailure } from '../../common/errors.ts';
 import { join, type Part } from './attributes.ts';
 
 export const NETLINK_ROUTE = 0;
@@ -46,7 +47,11 @@ export function openNetlink(protocol: number): Netlink {
   function exchange(type: number, parts: readonly Part[], flags: number): Promise<{ flags: number; data: Buffer }[]> {
     return turns.hold('socket', async () => {
       socket ??= open();
-      const [replies] = await socket.request(type, join(parts), { flags, timeout: TIMEOUT_MS, checkError: false });
+      const [replies] = await socket
+        .request(type, join(parts), { flags, timeout: TIMEOUT_MS, checkError: false })
+        .catch((error: unknown) => {
+          throw hostFailure('get an answer from the kernel', error);
+        });
       const verdict = replies.find((reply) => reply.type === NLMSG_ERROR)?.data.readInt32LE();
       if (verdict) throw systemError(verdict);
       return verdict === 0 ? [] : replies;
