@@ -3,8 +3,10 @@ import { run } from './programs.ts';
 import { hasSystemd } from './systemd.ts';
 
 const UNIT = 'tailscaled.service';
-const RESCUE = 'wirescale-tailscaled-rescue';
-const RESCUE_AFTER_SECONDS = 20;
+const PAUSE_UNIT = 'wirescale-takeover.service';
+const LONGEST_PAUSE_SECONDS = 20;
+/** systemd gives a service 90 s to stop. */
+const LONGEST_STOP_SECONDS = 120;
 
 export async function canRestartTailscaled(): Promise<boolean> {
   if (!(await hasSystemd())) return false;
@@ -14,26 +16,26 @@ export async function canRestartTailscaled(): Promise<boolean> {
   );
 }
 
-/** Runs the task while tailscaled is stopped. A timer of systemd's starts it again even if this process dies. */
+/**
+ * Runs the task while tailscaled is stopped. A transient unit does the stopping, and starts it again
+ * however that unit ends, so nothing depends on this process staying alive.
+ */
 export async function withoutTailscaled(task: () => Promise<void>): Promise<void> {
-  const systemctl = (...args: string[]): Promise<unknown> =>
-    run('systemctl', args).catch((error: unknown) => {
-      throw hostFailure(`${args[0]} tailscaled`, error);
-    });
-  const disarm = (): Promise<unknown> => run('systemctl', ['stop', `${RESCUE}.timer`]).catch(() => undefined);
-
-  await disarm();
-  const timer = [`--unit=${RESCUE}`, `--on-active=${RESCUE_AFTER_SECONDS}`, '--timer-property=AccuracySec=1s'];
-  await run('systemd-run', ['--quiet', '--collect', ...timer, 'systemctl', 'start', UNIT]).catch((error: unknown) => {
-    throw hostFailure('arrange for tailscaled to come back', error);
-  });
+  const properties = [
+    `ExecStartPre=systemctl stop ${UNIT}`,
+    `TimeoutStartSec=${LONGEST_STOP_SECONDS}`,
+    // Several restarts in a row would otherwise trip its start limit.
+    `ExecStopPost=-systemctl reset-failed ${UNIT}`,
+    `ExecStopPost=systemctl start --no-block ${UNIT}`,
+  ].map((property) => `--property=${property}`);
+  const pause = ['--quiet', '--collect', `--unit=${PAUSE_UNIT}`, ...properties, 'sleep', String(LONGEST_PAUSE_SECONDS)];
   try {
-    await systemctl('stop', UNIT);
+    await run('systemd-run', pause, { timeoutMs: LONGEST_STOP_SECONDS * 1000 }).catch((error: unknown) => {
+      throw hostFailure('stop tailscaled', error);
+    });
     await task();
   } finally {
-    // Several restarts in a row would otherwise trip the unit's start limit.
-    await systemctl('reset-failed', UNIT).catch(() => undefined);
-    await systemctl('start', '--no-block', UNIT);
-    await disarm();
+    // This fails if the unit has ended by itself, which started tailscaled too.
+    await run('systemctl', ['stop', PAUSE_UNIT]).catch(() => undefined);
   }
 }
