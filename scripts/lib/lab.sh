@@ -94,4 +94,5 @@ provide_pip() {
 prepare_long_runs() {
   apt_install lintian qemu-user libstdc++6-arm64-cross vde-switch vde-wirefilter
   cached original provide_pip
+  cached old-tailscale provide_go
 }

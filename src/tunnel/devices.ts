@@ -147,10 +147,17 @@ function kernelSample({ rxBytes, rxPackets, txBytes, txPackets }: LinkCounters):
     sent: txPackets,
     dataIn: rxBytes - rxPackets * HEARTBEAT_BYTES,
     dataOut: txBytes - txPackets * HEARTBEAT_BYTES,
+    countsHandshakes: true,
   };
 }
 
 /** A tun link counts only what is inside the tunnel. */
 function userspaceSample(link: LinkCounters, device: DeviceState): Sample {
-  return { heard: device.rxBytes, sent: device.txBytes, dataIn: link.rxBytes, dataOut: link.txBytes };
+  return {
+    heard: device.rxBytes,
+    sent: device.txBytes,
+    dataIn: link.rxBytes,
+    dataOut: link.txBytes,
+    countsHandshakes: false,
+  };
 }

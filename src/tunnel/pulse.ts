@@ -8,6 +8,8 @@ export interface Sample {
   /** Bytes of traffic, as opposed to heartbeats. */
   readonly dataIn: number;
   readonly dataOut: number;
+  /** Handshakes add to those two as well. */
+  readonly countsHandshakes: boolean;
 }
 
 /** Seconds between the heartbeats of an idle tunnel; 0 for none. */
@@ -28,7 +30,7 @@ const BUSY_SILENCE_MS = 1500;
 const UNANSWERED_TRAFFIC_MS = 25_000;
 const SESSION_LIFETIME_MS = 180_000;
 
-/** What a handshake's two messages add to a kernel link's counters, beyond a heartbeat's size. */
+/** What a handshake's two messages add to a kernel link's counters, beyond a heartbeat's size. Traffic is padded to 16s. */
 const HANDSHAKE_BYTES = [148 - HEARTBEAT_BYTES, 92 - HEARTBEAT_BYTES];
 
 /** Reads a tunnel's life from its counters. It has no clock and sends nothing: it is told, and asked. */
@@ -53,7 +55,8 @@ export class Pulse {
 
   observe(sample: Sample, now: number): void {
     const last = this.last ?? sample;
-    const isTraffic = (bytes: number): boolean => bytes > 0 && !HANDSHAKE_BYTES.includes(bytes);
+    const isTraffic = (bytes: number): boolean =>
+      bytes > 0 && !(sample.countsHandshakes && HANDSHAKE_BYTES.includes(bytes));
     this.isSending = isTraffic(sample.dataOut - last.dataOut);
     if (this.isSending || isTraffic(sample.dataIn - last.dataIn)) {
       if (now - this.trafficAt > EXPECT_FAST_BEATS_MS) this.busySince = (this.lookedAt + now) / 2;

@@ -39,7 +39,7 @@ test('status, wg and the effective config describe the same tunnel', async () =>
   expect(await alice.tunnels()).toMatchObject([
     { interface: 'bob', peer: 'bob', kind: 'configured', state: 'up', reason: null, backend: 'userspace', endpoint },
   ]);
-  expect(await alice.sh('wirescale status')).toMatch(/^bob +bob +up +userspace/m);
+  expect(await alice.sh('wirescale status')).toMatch(/^bob +bob +configured +up +userspace/m);
   expect(await alice.sh('stat -c %a /run/wirescale/bob.conf')).toBe('600');
   const config = await alice.sh('cat /run/wirescale/bob.conf');
   expect(config).toContain(`PrivateKey = ${await alice.sh('wg show bob private-key')}`);

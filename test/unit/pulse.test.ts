@@ -1,7 +1,7 @@
 import { expect, test } from 'vitest';
 import { Pulse } from '../../src/tunnel/pulse.ts';
 
-const QUIET = { heard: 0, sent: 0, dataIn: 0, dataOut: 0 };
+const QUIET = { heard: 0, sent: 0, dataIn: 0, dataOut: 0, countsHandshakes: true };
 
 function pulseAfter(change: object, rhythm = { own: 10, peer: 10 }) {
   const pulse = new Pulse(rhythm, 0);
@@ -13,6 +13,10 @@ function pulseAfter(change: object, rhythm = { own: 10, peer: 10 }) {
 test('a handshake is not traffic', () => {
   expect(pulseAfter({ dataOut: 116, dataIn: 60 }).isBusy(1000)).toBe(false);
   expect(pulseAfter({ dataOut: 96 }).isBusy(1000)).toBe(true);
+});
+
+test('where handshakes are not counted, a lone SYN of the same size is traffic', () => {
+  expect(pulseAfter({ dataOut: 60, countsHandshakes: false }).isBusy(1000)).toBe(true);
 });
 
 test('the receiver of one-way traffic beats; its sender need not', () => {
