@@ -1,4 +1,5 @@
 import { readFile } from 'node:fs/promises';
+import { setFlagsFromString } from 'node:v8';
 import { pollUntil } from '../common/async.ts';
 import { hostFailure, SEE_THE_LOG, WirescaleError } from '../common/errors.ts';
 import { run } from '../host/programs.ts';
@@ -17,6 +18,8 @@ export interface DaemonOptions extends TunnelSwitches {
 
 export async function start(options: DaemonOptions): Promise<void> {
   requireRoot('run the daemon');
+  // V8 would let its young generation grow to 32 MB after any burst of work, and keep it so.
+  setFlagsFromString('--semi-space-growth-factor=1');
   const { runDaemon } = await import('../daemon/main.ts');
   await runDaemon({ ...switchesAsKeys(options), 'tailscale-socket': options.tailscaleSocket });
   // The pipes of what hooks left in the background would keep the process alive.

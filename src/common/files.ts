@@ -1,10 +1,11 @@
 import { access, mkdir, open, readFile, rename, rm } from 'node:fs/promises';
 import { dirname } from 'node:path';
+import { ignoring } from './errors.ts';
 
 /** Replaces a file that only root may read. A crash leaves the old content or the new, never a mixture. */
 export async function writePrivateFile(path: string, content: string): Promise<void> {
   const draft = `${path}.new`;
-  await mkdir(dirname(path), { recursive: true, mode: 0o700 });
+  await makePrivateFolder(dirname(path));
   try {
     const file = await open(draft, 'w', 0o600);
     try {
@@ -18,6 +19,13 @@ export async function writePrivateFile(path: string, content: string): Promise<v
     await rm(draft, { force: true });
     throw error;
   }
+}
+
+/** Node's recursive mkdir reports a read-only file system as ENOENT. */
+async function makePrivateFolder(path: string): Promise<void> {
+  if (await exists(path)) return;
+  await makePrivateFolder(dirname(path));
+  await mkdir(path, 0o700).catch(ignoring('EEXIST'));
 }
 
 export function exists(path: string, mode?: number): Promise<boolean> {

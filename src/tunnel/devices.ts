@@ -2,14 +2,13 @@ import { EVERYWHERE, familyOf } from '../common/address.ts';
 import { errnoOf, hostFailure, WirescaleError } from '../common/errors.ts';
 import { randomPrivateKey } from '../common/keys.ts';
 import { IPV6_MIN_MTU } from '../config/peer-file.ts';
-import type { LinkCounters } from '../host/counters.ts';
 import type { Survey } from '../host/survey.ts';
 import type { WireGuard } from '../host/wireguard/backends.ts';
 import type { Backend, DeviceChange, DeviceState } from '../host/wireguard/device.ts';
 import { EXIT_OUTER_MARK, OUTER_MARK } from '../routing/numbers.ts';
 import type { Path } from '../traversal/punch.ts';
 import { portInUse } from '../traversal/udp.ts';
-import { HEARTBEAT_BYTES, type Sample } from './pulse.ts';
+import { createSampler, type Sampler } from './sampler.ts';
 import { outerMarkOf, type Tunnel } from './tunnel.ts';
 
 /** Room for an outer IPv6 header, UDP and WireGuard's own, whichever family the path has now. */
@@ -34,8 +33,7 @@ export interface Devices {
   /** Sends one 32-byte keepalive now or, if there is no session, a handshake. */
   nudge(tunnel: Tunnel): Promise<void>;
   read(tunnel: Tunnel): Promise<DeviceState | undefined>;
-  /** A tunnel whose device is gone maps to undefined; one that cannot be read just now is left out. */
-  sample(tunnels: readonly Tunnel[]): Promise<Map<Tunnel, Sample | undefined>>;
+  sample: Sampler['sample'];
   remove(tunnel: Tunnel): Promise<void>;
 }
 
@@ -56,6 +54,8 @@ export function createDevices(wireguard: WireGuard, survey: Survey): Devices {
   function read(tunnel: Tunnel): Promise<DeviceState | undefined> {
     return using(tunnel, 'read', (backend) => backend.read(tunnel.interface));
   }
+
+  const sampler = createSampler(survey, read);
 
   return {
     create: (tunnel) => using(tunnel, 'create', (backend) => backend.create(tunnel.interface)),
@@ -103,6 +103,7 @@ export function createDevices(wireguard: WireGuard, survey: Survey): Devices {
     listenOn: (tunnel, listenPort) =>
       using(tunnel, 'configure', (backend) => backend.change(tunnel.interface, { listenPort })),
     nudge(tunnel) {
+      sampler.expectChange(tunnel);
       // Switching the persistent keepalive on is the one way to make WireGuard send on demand.
       const usual = tunnel.settings.PersistentKeepalive;
       return using(tunnel, 'configure', (backend) =>
@@ -110,20 +111,7 @@ export function createDevices(wireguard: WireGuard, survey: Survey): Devices {
       );
     },
     read,
-    async sample(tunnels) {
-      const links = survey.counters(new Set(tunnels.map((tunnel) => tunnel.interface)));
-      const samples = new Map<Tunnel, Sample | undefined>();
-      for (const tunnel of tunnels) {
-        const link = links.get(tunnel.interface);
-        if (!link || tunnel.backend === 'kernel') samples.set(tunnel, link && kernelSample(link));
-        else
-          await read(tunnel).then(
-            (device) => samples.set(tunnel, device && userspaceSample(link, device)),
-            () => undefined,
-          );
-      }
-      return samples;
-    },
+    sample: sampler.sample,
     remove: (tunnel) =>
       wireguard.remove(tunnel.interface).catch((error: unknown) => {
         throw hostFailure(`remove the interface ${tunnel.interface}`, error);
@@ -138,26 +126,4 @@ export function mtuFor({ settings, path }: Tunnel, theirs = MAX_MTU): number {
   return (
     settings.MTU ?? Math.max(Math.min(path.mtu - OVERHEAD_BYTES, theirs), carriesIpv6 ? IPV6_MIN_MTU : IPV4_MIN_MTU)
   );
-}
-
-/** A kernel link counts every WireGuard message, and a heartbeat is one with nothing but its overhead. */
-function kernelSample({ rxBytes, rxPackets, txBytes, txPackets }: LinkCounters): Sample {
-  return {
-    heard: rxPackets,
-    sent: txPackets,
-    dataIn: rxBytes - rxPackets * HEARTBEAT_BYTES,
-    dataOut: txBytes - txPackets * HEARTBEAT_BYTES,
-    countsHandshakes: true,
-  };
-}
-
-/** A tun link counts only what is inside the tunnel. */
-function userspaceSample(link: LinkCounters, device: DeviceState): Sample {
-  return {
-    heard: device.rxBytes,
-    sent: device.txBytes,
-    dataIn: link.rxBytes,
-    dataOut: link.txBytes,
-    countsHandshakes: false,
-  };
 }

@@ -17,6 +17,8 @@ import { isEstablished, type Tunnel } from './tunnel.ts';
 export const TRY_MS = 30_000;
 
 const REACH_TIMEOUT_MS = 5000;
+const PRECAUTION_MS = 15_000;
+const TAILNET_DOWN = ['peer-unreachable', 'peer-lost'];
 const RETRY = { firstMs: 500, longestMs: 15_000 } as const;
 /** How long a silence may go unexplained before the status shows it. */
 const DOUBT_MS = { busy: 1000, idle: 4000 } as const;
@@ -143,8 +145,9 @@ export function createRecoveries(dependencies: Dependencies): Recoveries {
       const failure = await attempt(tunnel, episode);
       const cause = failure && causeToEnd(tunnel, failure);
       if (cause) return giveUp(tunnel, cause);
-      // A check that was only a precaution is not worth repeating.
-      if (failure && !episode.isSilent && !isFoundDead(episode)) return close(tunnel);
+      // A check that was only a precaution is repeated just while the tailnet may be finding its own way back.
+      const isTooEarly = TAILNET_DOWN.includes(failure?.code ?? '') && now() - episode.began < PRECAUTION_MS;
+      if (failure && !episode.isSilent && !isFoundDead(episode) && !isTooEarly) return close(tunnel);
       episode.isPeerAway = failure?.code === 'peer-has-no-daemon';
       if (failure && failure.code !== 'busy' && episode.shown) show(tunnel, episode, failure.message);
       // Calling is cheap, and at first nothing should delay the moment that the tailnet is back.

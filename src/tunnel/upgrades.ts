@@ -1,8 +1,7 @@
 import { createLocks, sleep } from '../common/async.ts';
-import { toWirescaleError, WirescaleError } from '../common/errors.ts';
+import { toWirescaleError } from '../common/errors.ts';
 import { randomKey } from '../common/keys.ts';
 import { type Operation, type Reporter, randomHex } from '../common/report.ts';
-import type { Overrides } from '../config/overrides.ts';
 import { type Channel, converse } from '../protocol/channel.ts';
 import type { Dial } from '../protocol/dial.ts';
 import { type Agreement, type Builders, establish } from '../protocol/establish.ts';
@@ -15,27 +14,19 @@ import type { MessageOf } from '../protocol/messages.ts';
 import { findPeer } from '../protocol/reach.ts';
 import { checkTerms, termsOf } from '../protocol/terms.ts';
 import type { Wire } from '../protocol/wire.ts';
-import { CONTROL_PORT } from '../routing/numbers.ts';
-import type { Pair, Peer } from '../tailnet/identity.ts';
+import type { Pair } from '../tailnet/identity.ts';
 import type { Pins } from '../tailnet/pins.ts';
 import type { Tailnet } from '../tailnet/tailnet.ts';
 import type { Consent, Petition } from './consent.ts';
-import { type Draft, preferredName, type Wish, type WithDraft } from './drafts.ts';
+import type { Draft, Wish, WithDraft } from './drafts.ts';
 import type { Duties } from './duties.ts';
 import { type Endings, notHere } from './endings.ts';
 import { isReturning, type Recipe, type Recipes } from './recipes.ts';
 import type { Registry } from './registry.ts';
+import { alreadyGranted, checkRemoteInterface, requirePrivilege, type UpgradeOptions } from './requests.ts';
 import { isEstablished, type Tunnel } from './tunnel.ts';
 
 const AFTER_CROSSING_MS = 50;
-
-export interface UpgradeOptions {
-  /** The options that override the peer file. */
-  readonly settings: Overrides;
-  readonly suffixNumber?: number;
-  readonly remoteInterface?: string;
-  readonly isAutomatic?: boolean;
-}
 
 export interface Upgraded {
   readonly tunnel: Tunnel;
@@ -273,42 +264,4 @@ export function createUpgrades(dependencies: Dependencies): Upgrades {
 
     settled: (nodeId) => turns.hold(nodeId, async () => undefined),
   };
-}
-
-/** The tunnel that makes a request needless, if there is one. */
-function alreadyGranted(
-  wish: Wish,
-  options: UpgradeOptions,
-  tunnels: readonly Tunnel[],
-  before: readonly Tunnel[],
-): Tunnel | undefined {
-  if (wish.kind === 'transparent') return tunnels.find(({ kind }) => kind === 'transparent') ?? tunnels[0];
-  const namesake = tunnels.find((tunnel) => tunnel.interface === preferredName(wish));
-  if (options.suffixNumber !== undefined) return namesake;
-  const fitting = options.settings.interface ? tunnels.filter((tunnel) => tunnel === namesake) : tunnels;
-  // With `suffix` each request adds a tunnel, unless the peer's own request has just done so.
-  if (wish.settingsFor(0).suffix)
-    return fitting.find((tunnel) => tunnel.role === 'answerer' && !before.includes(tunnel));
-  return namesake ?? fitting[0];
-}
-
-function checkRemoteInterface(actual: string, expected: string | null | undefined, answerer: Peer): void {
-  if (!expected || expected === actual) return;
-  throw new WirescaleError(
-    'remote-interface-mismatch',
-    `${answerer.name} names its interface ${actual}, not ${expected}.`,
-    {
-      hint: `Change --remote-interface, or set "interface = ${expected}" in the peer file on ${answerer.name}.`,
-      shareable: true,
-    },
-  );
-}
-
-/** On the Python original's port, any user of a host could be the one that speaks. */
-function requirePrivilege({ isPrivileged, pair: { self, peer } }: Channel, { kind }: Wish): void {
-  if (isPrivileged || kind !== 'transparent') return;
-  throw new WirescaleError('peer-blocked', `A transparent tunnel must be negotiated on TCP port ${CONTROL_PORT}.`, {
-    hint: `Allow tcp:${CONTROL_PORT} between ${self.name} and ${peer.name} in the tailnet's ACLs.`,
-    shareable: true,
-  });
 }

@@ -77,9 +77,10 @@ test.for(Object.keys(HOST_FAULTS))('%s', async (name) => {
 
 test.for([
   ['garbage', "SYSTEM:'head -c 300 /dev/urandom'", /Cannot use tailscaled/],
-  ['the wrong JSON', `SYSTEM:'read request; echo HTTP/1.0 200 OK; echo; echo 7'`, /makes no sense/],
+  ['the wrong JSON', "SYSTEM:'read request; cat /run/reply'", /makes no sense/],
   ['silence', "SYSTEM:'sleep 60'", /does not answer/],
 ] as const)('%s from tailscaled', async ([, behaviour, words]) => {
+  await alice.write('/run/reply', 'HTTP/1.0 200 OK\r\nContent-Length: 1\r\n\r\n7');
   await alice.sh('mv /run/tailscale/tailscaled.sock /run/real.sock');
   const impostor = alice.start(`exec socat UNIX-LISTEN:/run/tailscale/tailscaled.sock,fork ${behaviour}`);
   await until('the socket', () => alice.succeeds('test -S /run/tailscale/tailscaled.sock'));

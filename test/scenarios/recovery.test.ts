@@ -133,15 +133,18 @@ describe.concurrent('a TCP transfer survives', () => {
   });
 });
 
-scenario('a new local address has an idle tunnel checked at once', async ({ lab }) => {
+scenario('a new local address has an idle tunnel checked as soon as the tailnet allows', async ({ lab }) => {
   const { alice, bob } = await lab.pair('public', 'cone');
   await connectFiles(alice, bob, { PersistentKeepalive: 'off' }, { PersistentKeepalive: 'off' });
   await alice.sh('wirescale upgrade bob');
   const before = await alice.tunnel('bob');
   await sleep(500);
+  await alice.site.drop();
   await alice.sh(
     `ip -4 address flush dev eth0; ip address add ${alice.site.lan}.77/24 dev eth0; ip route add default via ${alice.site.lan}.1`,
   );
+  await sleep(6000);
+  await alice.site.mend();
   await alice.awaitRecovery(before);
   expect((await bob.tunnel('alice')).endpoint).toContain(`${alice.site.lan}.77`);
 });
