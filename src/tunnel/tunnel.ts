@@ -9,7 +9,7 @@ import {
   portSchema,
   tunnelIdSchema,
 } from '../common/schemas.ts';
-import { overridesSchema } from '../config/overrides.ts';
+import { overridableSchema, overridesSchema } from '../config/overrides.ts';
 import type { PeerSettings } from '../config/peer-keys.ts';
 import { type Terms, TUNNEL_KINDS, termsSchema } from '../protocol/messages.ts';
 import { OUTER_MARK } from '../routing/numbers.ts';
@@ -39,14 +39,8 @@ const settingsSchema: z.ZodMiniType<PeerSettings> = z.object({
   AllowedIPs: cidrs,
   Endpoint: z.nullable(z.string()),
   PersistentKeepalive: z.int(),
+  ...overridableSchema.shape,
   interface: z.nullable(interfaceSchema),
-  suffix: z.boolean(),
-  'iptables-accept': z.boolean(),
-  'iptables-forward': z.boolean(),
-  'iptables-masquerade': z.boolean(),
-  'recover-tries': z.int(),
-  'recreate-tries': z.int(),
-  persist: z.boolean(),
   legacy: z.boolean(),
 });
 
