@@ -18,8 +18,8 @@ export interface DaemonOptions extends TunnelSwitches {
 
 export async function start(options: DaemonOptions): Promise<void> {
   requireRoot('run the daemon');
-  // V8 would let its young generation grow to 32 MB after any burst of work, and keep it so.
-  setFlagsFromString('--semi-space-growth-factor=1');
+  // Left to itself, V8 doubles the daemon's memory in any burst of work.
+  for (const flag of ['--optimize-for-size', '--semi-space-growth-factor=1']) setFlagsFromString(flag);
   const { runDaemon } = await import('../daemon/main.ts');
   await runDaemon({ ...switchesAsKeys(options), 'tailscale-socket': options.tailscaleSocket });
   // The pipes of what hooks left in the background would keep the process alive.
