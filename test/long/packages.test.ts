@@ -25,7 +25,7 @@ scenario('the arm64 build starts, and loads its addon', async ({ lab }) => {
     `qemu-aarch64 -strace -L /usr/aarch64-linux-gnu ${CLONE}/release/wirescale-linux-arm64 doctor --json`,
   );
   expect(JSON.parse(stdout).findings[0]).toMatchObject({ check: 'Host', detail: expect.stringContaining('arm64') });
-  expect(stderr.match(/socket\(PF_NETLINK.*/g).join()).toContain('NETLINK_GENERIC');
+  expect(stderr.match(/socket\(PF_NETLINK.*/g).join()).toMatch(/,(NETLINK_GENERIC|16)\)/);
 });
 
 scenario(

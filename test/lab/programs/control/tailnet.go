@@ -5,6 +5,7 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
+	"fmt"
 	"net/http"
 	"net/netip"
 	"slices"
@@ -187,6 +188,10 @@ func (t *tailnet) applyOverride(node *tailcfg.Node) {
 		node.Addresses = []netip.Prefix{o.Address, node.Addresses[1]}
 	}
 	node.AllowedIPs = slices.Concat(node.Addresses, o.Routes)
+	if node.HomeDERP != 0 {
+		// For old clients.
+		node.LegacyDERPString = fmt.Sprintf("%s:%d", tailcfg.DerpMagicIP, node.HomeDERP)
+	}
 	node.Tags = o.Tags
 	node.CapMap = tailcfg.NodeCapMap{tailcfg.CapabilitySSH: nil, tailcfg.CapabilityFileSharing: nil}
 	for _, capability := range o.Caps {
