@@ -4,13 +4,16 @@ import { until } from './until.ts';
 
 let nextPort = 7000;
 
-/** One TCP connection that carries numbered lines, ten a second, there and back until it is finished. */
+/**
+ * One TCP connection that carries numbered lines, ten a second, there and back until it is finished.
+ * They are long, so that even a slow host's transfer outweighs the daemons' own traffic.
+ */
 export async function startTransfer(from: Host, to: Host, address: string) {
   const port = nextPort++;
   const server = to.start(`exec socat TCP6-LISTEN:${port},ipv6only=0,reuseaddr PIPE`);
   const host = address.includes(':') ? `[${address}]` : address;
   const client = from.start(`
-    for ((n = 1; ; n++)); do echo $n; [ ! -e /run/finish${port} ] || { echo end; break; }; sleep 0.1; done |
+    for ((n = 1; ; n++)); do printf '%900d\\n' $n; [ ! -e /run/finish${port} ] || { echo end; break; }; sleep 0.1; done |
       socat -t 120 - TCP:${host}:${port},retry=50,interval=0.1`);
 
   /** Waits for lines that were not yet written when it was called. */
@@ -41,7 +44,7 @@ export async function startTransfer(from: Host, to: Host, address: string) {
     goesByTailscale: () => goesBy('tailscale0'),
     async finish() {
       await from.sh(`touch /run/finish${port}`);
-      const lines = (await client.ended).stdout.trim().split('\n');
+      const lines = (await client.ended).stdout.trim().split(/\s+/);
       await server.stop();
       expect(lines).toEqual([...lines.slice(1).map((_, index) => String(index + 1)), 'end']);
     },
