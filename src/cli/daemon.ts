@@ -2,8 +2,7 @@ import { readFile } from 'node:fs/promises';
 import { setFlagsFromString } from 'node:v8';
 import { pollUntil } from '../common/async.ts';
 import { hostFailure, SEE_THE_LOG, WirescaleError } from '../common/errors.ts';
-import { run } from '../host/programs.ts';
-import { hasSystemd } from '../host/systemd.ts';
+import { hasSystemd, systemctl } from '../host/systemd.ts';
 import { act, ask, isDaemonAbsent } from './client.ts';
 import { switchesAsKeys, type TunnelSwitches } from './options.ts';
 import { print } from './output.ts';
@@ -46,9 +45,9 @@ export async function tidy(): Promise<void> {
 async function stopUnits(): Promise<boolean> {
   if (!(await hasSystemd())) return false;
   try {
-    const states = await run('systemctl', ['show', '--property=ActiveState', '--value', ...UNITS]);
+    const states = await systemctl('show', '--property=ActiveState', '--value', ...UNITS);
     if (!/^(active|activating|reloading)$/m.test(states)) return false;
-    await run('systemctl', ['stop', ...UNITS], { timeoutMs: STOP_TIMEOUT_MS });
+    await systemctl('stop', ...UNITS);
     return true;
   } catch (error) {
     throw hostFailure('stop the units', error);

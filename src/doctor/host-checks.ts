@@ -14,9 +14,9 @@ import { listBaseChains } from '../host/firewall/native.ts';
 import { openNetfilter } from '../host/firewall/netfilter.ts';
 import { listRules } from '../host/netlink/rules.ts';
 import { NETLINK_ROUTE, type Netlink, openNetlink } from '../host/netlink/socket.ts';
-import { findProgram, run } from '../host/programs.ts';
+import { findProgram } from '../host/programs.ts';
 import { createSurvey } from '../host/survey.ts';
-import { hasSystemd } from '../host/systemd.ts';
+import { hasSystemd, systemctl } from '../host/systemd.ts';
 import { createWireGuard } from '../host/wireguard/backends.ts';
 import { PRIORITY, ROUTE_PROTOCOL, TABLE, TAILSCALE_MARK } from '../routing/numbers.ts';
 import { hasExpired, usableSelf } from '../tailnet/identity.ts';
@@ -96,7 +96,7 @@ async function units(check: string): Promise<Finding[]> {
   }
   const names = ['wirescaled.socket', 'wirescaled.service'];
   const states = await Promise.all(
-    names.map((name) => run('systemctl', ['show', '--property=UnitFileState,ActiveState', name])),
+    names.map((name) => systemctl('show', '--property=UnitFileState,ActiveState', name)),
   );
   const problems = names.flatMap((name, index) => {
     const state = states[index] ?? '';

@@ -4,6 +4,8 @@ import type { Log } from '../common/report.ts';
 import { run } from './programs.ts';
 
 const FIRST_PASSED_FD = 3;
+/** systemd gives a service 90 s to start or stop. */
+export const JOB_TIMEOUT_SECONDS = 120;
 
 /** What systemd offers a service that it started. All of it is harmless when nothing did. */
 export interface ServiceManager {
@@ -36,4 +38,24 @@ export function createServiceManager(env: NodeJS.ProcessEnv, log: Log): ServiceM
 
 export function hasSystemd(): Promise<boolean> {
   return exists('/run/systemd/system');
+}
+
+export function systemctl(...args: readonly string[]): Promise<string> {
+  return run('systemctl', args, { timeoutMs: JOB_TIMEOUT_SECONDS * 1000 });
+}
+
+/** Starts a transient unit, which systemd forgets when it ends. */
+export async function startUnit(
+  { name, description }: { name: string; description: string },
+  properties: readonly string[],
+  command: readonly string[],
+): Promise<void> {
+  const options = [
+    '--quiet',
+    '--collect',
+    `--unit=${name}`,
+    `--description=${description}`,
+    ...properties.map((each) => `--property=${each}`),
+  ];
+  await run('systemd-run', [...options, ...command], { timeoutMs: JOB_TIMEOUT_SECONDS * 1000 });
 }

@@ -6,8 +6,7 @@ import { exists, writePrivateFile } from '../common/files.ts';
 import { RUN_DIR } from '../common/paths.ts';
 import type { Log } from '../common/report.ts';
 import { ownCommand } from './own-command.ts';
-import { run } from './programs.ts';
-import { hasSystemd } from './systemd.ts';
+import { hasSystemd, startUnit, systemctl } from './systemd.ts';
 
 const SCRIPT = `${RUN_DIR}/autoremove.sh`;
 const TOKENS_DIR = `${RUN_DIR}/units`;
@@ -56,22 +55,22 @@ async function start({ interface: device, peer }: UnitSubject): Promise<void> {
   const isLoaded = await exists(`/run/systemd/transient/${unit}`);
   if (isLoaded && (await exists(token))) return;
   // The unit of an earlier tunnel is on its way out.
-  if (isLoaded) await run('systemctl', ['stop', unit]).catch(() => undefined);
+  if (isLoaded) await systemctl('stop', unit).catch(() => undefined);
   await writePrivateFile(token, '');
-  await run('systemd-run', [
-    ...['--quiet', '--collect', `--unit=${unit}`, `--description=wirescale tunnel ${device} to ${peer.name}`],
+  const properties = [
     // At shutdown, the tunnel goes while the daemon and the network are still there to tell the peer.
-    '--property=After=wirescaled.service tailscaled.service network.target',
-    '--property=KillMode=mixed',
-    ...['/bin/sh', SCRIPT, device, ...ownCommand()],
-  ]);
+    'After=wirescaled.service tailscaled.service network.target',
+    'KillMode=mixed',
+  ];
+  const description = `wirescale tunnel ${device} to ${peer.name}`;
+  await startUnit({ name: unit, description }, properties, ['/bin/sh', SCRIPT, device, ...ownCommand()]);
 }
 
 async function stop(device: string): Promise<void> {
   // Without a token, the unit is stopping already, and waits for us.
   const hadToken = await unlink(`${TOKENS_DIR}/${device}`).then(() => true, ignoring('ENOENT'));
   if (hadToken && (await exists(`/run/systemd/transient/${unitName(device)}`))) {
-    await run('systemctl', ['stop', unitName(device)]);
+    await systemctl('stop', unitName(device));
   }
 }
 

@@ -3,7 +3,7 @@ import { open, readdir, realpath, rm } from 'node:fs/promises';
 import { readOrEmpty } from '../common/files.ts';
 import { DAEMON_INI, RUN_DIR } from '../common/paths.ts';
 import { editConfigFile } from '../config/edit-file.ts';
-import { run } from '../host/programs.ts';
+import { systemctl } from '../host/systemd.ts';
 
 const UNITS = ['wirescaled.service', 'wirescaled.socket'];
 const UNIT_DIR = '/etc/systemd/system';
@@ -21,10 +21,10 @@ export async function replaceOriginal(): Promise<string[]> {
       : [...lines, '# For peers that still run the Python original.', 'legacy = true'],
   );
   // The files go first: its ExecStop would run this program, which would wait for the very stop that ran it.
-  await run('systemctl', ['disable', ...UNITS]).catch(() => undefined);
+  await systemctl('disable', ...UNITS).catch(() => undefined);
   await Promise.all(UNITS.map((unit) => rm(`${UNIT_DIR}/${unit}`, { force: true })));
-  await run('systemctl', ['daemon-reload']);
-  await run('systemctl', ['stop', ...UNITS]).catch(() => undefined);
+  await systemctl('daemon-reload');
+  await systemctl('stop', ...UNITS).catch(() => undefined);
   if (/^#!.*python/.test(await readHead(COMMAND))) await rm(COMMAND);
   if (environment) await rm(environment, { recursive: true });
 

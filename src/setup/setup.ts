@@ -18,14 +18,13 @@ import { ADMIN_GROUP, CONFIG_DIR, RUN_DIR } from '../common/paths.ts';
 import { howToSecure } from '../config/read-file.ts';
 import { ownCommand } from '../host/own-command.ts';
 import { findProgram, run } from '../host/programs.ts';
-import { hasSystemd } from '../host/systemd.ts';
+import { hasSystemd, systemctl } from '../host/systemd.ts';
 import { manPage } from './man-page.ts';
 import { replaceOriginal } from './original.ts';
 
 const UNITS = { 'wirescaled.socket': socket, 'wirescaled.service': service, 'wirescale-block.service': blockService };
 /** What a unit file and a shell both take literally. */
 const PLAIN_PATH = /^\/[\w/.+@-]*$/;
-const RESTART_TIMEOUT_MS = 120_000;
 
 export interface SetupOptions {
   readonly prefix: string;
@@ -49,7 +48,7 @@ export async function setup(program: Command, options: SetupOptions): Promise<vo
   if (options.remove) {
     if (!destdir) await deactivate();
     await Promise.all(files.map(([path]) => rm(destdir + path, { force: true })));
-    if (!destdir && (await hasSystemd())) await run('systemctl', ['daemon-reload']);
+    if (!destdir && (await hasSystemd())) await systemctl('daemon-reload');
     return;
   }
   if (!destdir) await rejectWritable(ownCommand());
@@ -100,19 +99,19 @@ async function activate(prefix: string, packaged = false): Promise<void> {
   for (const line of await replaceOriginal()) print(line);
   // A package's own scripts enable and start its units.
   if (packaged) return;
-  await run('systemctl', [
+  await systemctl(
     'enable',
     '--quiet',
     '--force',
     ...Object.keys(UNITS).map((name) => `${prefix}/lib/systemd/system/${name}`),
-  ]);
-  await run('systemctl', ['start', 'wirescaled.socket']);
-  await run('systemctl', ['restart', 'wirescaled.service'], { timeoutMs: RESTART_TIMEOUT_MS });
+  );
+  await systemctl('start', 'wirescaled.socket');
+  await systemctl('restart', 'wirescaled.service');
 }
 
 async function deactivate(): Promise<void> {
   await down(undefined, { all: true }).catch((error: unknown) => printError(explanationOf(error)));
   await stop({ isQuiet: true });
-  if (await hasSystemd()) await run('systemctl', ['disable', '--quiet', ...Object.keys(UNITS)]).catch(() => undefined);
+  if (await hasSystemd()) await systemctl('disable', '--quiet', ...Object.keys(UNITS)).catch(() => undefined);
   await rm(RUN_DIR, { recursive: true, force: true });
 }
