@@ -115,10 +115,7 @@ await inLab(async (lab) => {
     'every tunnel to be up',
     async () => String(await states()) === String(Array(2 * links.length).fill('up')),
     400,
-  ).catch(async (error) => {
-    await lab.saveLogs('lab-logs/soak');
-    throw error;
-  });
+  );
   await expectNoLeak(hosts, settled);
   assert.equal(await inTheClear(), 0, 'packets passed the kill switch');
   for (const host of hosts) {

@@ -1,6 +1,7 @@
 import { RUN_DIR } from '../common/paths.ts';
 import type { Log } from '../common/report.ts';
 import { createStore } from '../common/store.ts';
+import { createNftablesWatch } from '../host/changes.ts';
 import { type Accepts, createAccepts } from '../host/firewall/accepts.ts';
 import { type Netfilter, openNetfilter } from '../host/firewall/netfilter.ts';
 import { createOwnTable } from '../host/firewall/own-table.ts';
@@ -23,6 +24,7 @@ export interface HostParts {
   readonly accepts: Accepts;
   readonly reconcile: Reconcile;
   readonly units: Units;
+  readonly watchNftables: (onChange: () => void) => void;
 }
 
 export async function openHost(wanted: (landscape: Landscape) => WantedState, log: Log): Promise<HostParts> {
@@ -47,5 +49,6 @@ export async function openHost(wanted: (landscape: Landscape) => WantedState, lo
     accepts,
     reconcile,
     units: await openUnits(log),
+    watchNftables: createNftablesWatch(),
   };
 }

@@ -1,6 +1,5 @@
 import { coalesce } from '../common/async.ts';
 import type { Tasks } from '../common/tasks.ts';
-import { watchNftables } from '../host/changes.ts';
 import type { Netfilter } from '../host/firewall/netfilter.ts';
 import { changeLink } from '../host/netlink/links.ts';
 import type { Netlink } from '../host/netlink/socket.ts';
@@ -13,13 +12,22 @@ interface Dependencies {
   readonly registry: Registry;
   readonly switchboard: Switchboard;
   readonly netfilter: Netfilter;
+  readonly watchNftables: (onChange: () => void) => void;
   readonly route: Netlink;
   readonly reconcile: Reconcile;
   readonly tasks: Tasks;
 }
 
 /** Without our table a transparent link has no ACLs, so it goes down at once rather than wait for the repair. */
-export function setTripwire({ registry, switchboard, netfilter, route, reconcile, tasks }: Dependencies): void {
+export function setTripwire({
+  registry,
+  switchboard,
+  netfilter,
+  watchNftables,
+  route,
+  reconcile,
+  tasks,
+}: Dependencies): void {
   const check = coalesce(async () => {
     const links = registry.all().filter(({ kind, routed }) => kind === 'transparent' && routed);
     if (links.length === 0 || (await netfilter.hasRules(GUARD_CHAIN))) return;

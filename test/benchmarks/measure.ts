@@ -9,6 +9,9 @@ export async function inLab<T>(use: (lab: Lab) => Promise<T>) {
   try {
     await lab.open();
     return await use(lab);
+  } catch (error) {
+    await lab.saveLogs(`lab-logs/failed-at-${Date.now()}`);
+    throw error;
   } finally {
     await lab.close();
   }

@@ -133,6 +133,7 @@ export async function crowd() {
     const [witness] = leaves;
     for (const Crowd of [500, 5000]) {
       await lab.control.edit(hub, { Crowd });
+      await until('the crowd', async () => Number(await hub.sh('tailscale status | wc -l')) > Crowd, 120);
       await sleep(SETTLING_MS);
       await reportFootprint(`10 tunnels among ${Crowd} nodes`, hub, await daemonPid(hub));
       // One-way traffic, so that all that comes back is the hub's heartbeat.

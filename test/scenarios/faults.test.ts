@@ -10,6 +10,7 @@ import {
   FORWARDS,
   remember,
   shareLab,
+  sleep,
   test,
   until,
 } from '../lab/scenario.ts';
@@ -154,4 +155,17 @@ test('no key reaches a log, an output or the arguments of any program', async ()
   expect(output).toContain('list table inet wirescale');
   const everything = output + (await alice.log()) + (await bob.log());
   expect(secrets.filter((secret) => everything.includes(secret))).toEqual([]);
+});
+
+test('a burst of routes and firewall rules, too large for a netlink socket, leaves the daemon watching', async () => {
+  await alice.sh(`wirescale upgrade bob; pid=$(cat /run/wirescale/daemon.pid); kill -STOP $pid
+    for n in {1..20000}; do echo "route add 10.77.$((n >> 8)).$((n & 255)) dev eth0 table 77"; done | ip -batch -
+    { echo 'add table ip burst; add chain ip burst many'; seq -f 'add rule ip burst many udp dport %g' 20000; } | nft -f -
+    kill -CONT $pid; ip route flush table 77; nft delete table ip burst`);
+  await sleep(2000);
+  for (const damage of ['ip route flush table all proto 119', 'nft delete table inet wirescale']) {
+    await alice.sh(damage);
+    await until('the repair', () => alice.succeeds(`nft list table inet wirescale && ping -c 1 -W 1 ${BOB}`));
+  }
+  await alice.sh('wirescale down bob');
 });

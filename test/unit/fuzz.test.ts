@@ -12,6 +12,7 @@ import { parseDaemonFile } from '../../src/config/daemon-file.ts';
 import { interfaceNameFor } from '../../src/config/interface-name.ts';
 import { parsePeerFile } from '../../src/config/peer-file.ts';
 import { formatEntry } from '../../src/daemon/logger.ts';
+import { splitMessages } from '../../src/host/netlink/announcements.ts';
 import { Attributes, nested, text, u32 } from '../../src/host/netlink/attributes.ts';
 import { legacySchema, recoverSchema } from '../../src/protocol/legacy/messages.ts';
 import { seal, unseal } from '../../src/protocol/legacy/seal.ts';
@@ -110,6 +111,21 @@ test('netlink attributes never reach beyond their message', () => {
     const attributes = new Attributes(data);
     expect(attributes.u32(1) === undefined).toBe((attributes.bytes(1)?.length ?? 0) < 4);
     expect(attributes.nested(2).text(1)?.length ?? 0).toBeLessThanOrEqual(data.length);
+  });
+});
+
+test('netlink messages come whole out of a pipe, wherever it cuts them', () => {
+  const messages = [16, 20, 52].map((length) => Buffer.alloc(length, length).fill(0, 1, 4));
+  const stream = Buffer.concat(messages);
+  holds(fc.array(fc.nat(stream.length)), (cuts) => {
+    const seen = [];
+    const feed = splitMessages(
+      (message) => seen.push(message),
+      () => seen.push('garbage'),
+    );
+    const bounds = [0, ...cuts.toSorted((a, b) => a - b)];
+    for (const [index, start] of bounds.entries()) feed(stream.subarray(start, bounds[index + 1]));
+    expect(seen).toEqual(messages);
   });
 });
 

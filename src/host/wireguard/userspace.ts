@@ -1,6 +1,5 @@
 // wireguard-go, driven over its control socket as https://www.wireguard.com/xplatform/ describes.
 import { rm, writeFile } from 'node:fs/promises';
-import { connect } from 'node:net';
 import { formatEndpoint, splitHostPort } from '../../common/address.ts';
 import { pollUntil } from '../../common/async.ts';
 import { ignoring } from '../../common/errors.ts';
@@ -8,14 +7,17 @@ import { exists } from '../../common/files.ts';
 import { type Key, keyBytes } from '../../common/keys.ts';
 import { LINK_GROUP } from '../../routing/numbers.ts';
 import { changeLink } from '../netlink/links.ts';
-import { type Netlink, systemError } from '../netlink/socket.ts';
+import type { Netlink } from '../netlink/socket.ts';
 import { run } from '../programs.ts';
+import { type Converse, createControlSockets, socketPath } from './control-socket.ts';
 import type { Backend, DeviceChange, DeviceState } from './device.ts';
 
 export const WIREGUARD_GO = 'wireguard-go';
 const TIMEOUT_MS = 10_000;
 
 export function createUserspaceBackend(route: Netlink): Backend {
+  const converse = createControlSockets();
+  const read: Backend['read'] = (device) => readWith(converse, device);
   return {
     name: 'userspace',
     async create(device) {
@@ -57,11 +59,7 @@ export async function awaitExit(device: string): Promise<void> {
   await rm(socketPath(device), { force: true });
 }
 
-function socketPath(device: string): string {
-  return `/var/run/wireguard/${device}.sock`;
-}
-
-async function read(device: string): Promise<DeviceState | undefined> {
+async function readWith(converse: Converse, device: string): Promise<DeviceState | undefined> {
   const reply = await converse(device, ['get=1']).catch(ignoring('ENOENT', 'ECONNREFUSED'));
   if (!reply) return undefined;
   const number = (key: string): number => Number(reply.get(key) ?? 0);
@@ -89,20 +87,4 @@ function encodeChange({ privateKey, listenPort, fwMark, peer }: DeviceChange): s
     ...(peer?.addAllowedIps ?? []).map((network) => ['allowed_ip', network]),
   ];
   return pairs.filter(([, value]) => value !== undefined).map((pair) => pair.join('='));
-}
-
-async function converse(device: string, request: readonly string[]): Promise<Map<string, string>> {
-  const socket = connect(socketPath(device)).setEncoding('utf8');
-  socket.setTimeout(TIMEOUT_MS, () => socket.destroy(new Error(`${WIREGUARD_GO} does not answer`)));
-  socket.write(`${request.join('\n')}\n\n`);
-  let text = '';
-  for await (const chunk of socket) {
-    text += chunk;
-    if (text.endsWith('\n\n')) break;
-  }
-  const reply = new Map(text.split('\n').map((line) => line.split('=', 2) as [string, string]));
-  const errno = reply.get('errno');
-  if (errno === undefined) throw new Error(`${WIREGUARD_GO} hung up`);
-  if (errno !== '0') throw systemError(-Math.abs(Number(errno)));
-  return reply;
 }

@@ -103,7 +103,7 @@ func (t *tailnet) serveMap(ctx context.Context, w testcontrol.MapStreamWriter, r
 		}
 		filters := map[string][]tailcfg.FilterRule{"base": netmap.PacketFilter}
 		netmap.PacketFilter = nil
-		if rest := must.Get(json.Marshal(netmap)); bytes.Equal(rest, last) {
+		if rest := must.Get(json.Marshal([]any{netmap, crowd})); bytes.Equal(rest, last) {
 			// tailscaled tells nobody of such an update, which makes it the case to test.
 			netmap = &tailcfg.MapResponse{}
 		} else {
