@@ -1,6 +1,6 @@
 import { createSocket } from 'node:dgram';
-import { coalesce, createAlarm, now, sleep } from '../common/async.ts';
-import { toWirescaleError, type WirescaleError } from '../common/errors.ts';
+import { coalesce, createAlarm, now, sleep, within } from '../common/async.ts';
+import { hostFailure, toWirescaleError, type WirescaleError } from '../common/errors.ts';
 import type { Tasks } from '../common/tasks.ts';
 import type { Reconcile } from '../host/reconciler.ts';
 import { CONTROL_PORT } from '../routing/numbers.ts';
@@ -14,6 +14,8 @@ import type { Fitness } from './fitness.ts';
 const POLL_MS = 1500;
 const NODES_PER_POLL = 500;
 const POLLS_PER_LEASE = 3;
+/** Reading the host's firewall can take a slow machine longer than a lease, so a poll goes on without it. */
+const FITNESS_WAIT_MS = 300;
 const NOTHING_TO_WATCH_MS = 3_600_000;
 
 /** Keeps the tailnet's policy current for as long as there are transparent tunnels, and the kernel's lease with it. */
@@ -26,6 +28,8 @@ export interface PolicyWatch {
   vet(device: string): Promise<void>;
   /** The tunnel's ACLs, or why they cannot be enforced just now. */
   lanesOf(tunnel: Tunnel): readonly Lane[] | string;
+  /** The last reading is older than a lease, so the kernel admits nothing until the next. */
+  hasLapsed(): boolean;
   ownPorts(): readonly number[];
   leaseSeconds(): number;
 }
@@ -43,7 +47,7 @@ export function createPolicyWatch({ api, registry, fitness, reconcile, tasks }: 
   const tunnels = (): Tunnel[] => registry.all().filter(({ kind }) => kind === 'transparent');
   let policy: (Policy & { readonly readAt: number }) | undefined;
   let obstacle = 'its ACLs have not been read yet';
-  let unfit = new Map<string, WirescaleError>();
+  let faultOf: ((device: string) => WirescaleError | undefined) | undefined;
   let inForce: string | undefined;
   let renewer: ReturnType<typeof createSocket> | undefined;
   const pollMs = (): number => POLL_MS * Math.max(1, Math.ceil((policy?.nodeCount ?? 0) / NODES_PER_POLL));
@@ -57,18 +61,24 @@ export function createPolicyWatch({ api, registry, fitness, reconcile, tasks }: 
 
   function lanesOf(tunnel: Tunnel): readonly Lane[] | string {
     if (!policy) return obstacle;
-    if (now() - policy.readAt > leaseSeconds() * 1000) return 'tailscaled does not answer';
-    const failure = unfit.get(tunnel.interface);
+    const failure = faultOf?.(tunnel.interface);
     if (failure) return `${failure.message} ${failure.hint}`;
     const lanes = policy.lanes.get(tunnel.peer.id);
     return lanes?.length ? lanes : `${tunnel.peer.name} is not in tailscaled's map`;
   }
 
+  const checkFitness = coalesce(async () => {
+    faultOf = await fitness(tunnels().map((tunnel) => tunnel.interface)).then(
+      (faults) => (device: string) => faults.get(device),
+      (error: unknown) => () => hostFailure("read the host's firewall", error),
+    );
+  });
+
   const refresh = coalesce(async () => {
+    await (faultOf ? within(FITNESS_WAIT_MS, checkFitness()) : checkFitness());
     try {
       const readAt = now();
-      const [fresh, faults] = await Promise.all([read(), fitness(tunnels().map((tunnel) => tunnel.interface))]);
-      [policy, unfit] = [{ ...fresh, readAt }, faults];
+      policy = { ...(await read()), readAt };
     } catch (error) {
       [policy, obstacle] = [undefined, toWirescaleError(error).message];
     }
@@ -106,6 +116,7 @@ export function createPolicyWatch({ api, registry, fitness, reconcile, tasks }: 
       const [, faults] = await Promise.all([read(), fitness([device])]);
       if (faults.has(device)) throw faults.get(device);
     },
+    hasLapsed: () => policy !== undefined && now() - policy.readAt > leaseSeconds() * 1000,
     ownPorts: () => policy?.ownPorts ?? [],
   };
 }

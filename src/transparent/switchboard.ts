@@ -36,7 +36,7 @@ export interface Switchboard {
 
 interface Dependencies {
   readonly registry: Registry;
-  readonly watch: Pick<PolicyWatch, 'lanesOf' | 'ownPorts' | 'leaseSeconds' | 'refresh'>;
+  readonly watch: Pick<PolicyWatch, 'lanesOf' | 'hasLapsed' | 'ownPorts' | 'leaseSeconds' | 'refresh'>;
   readonly test: (lane: Lane) => Promise<number[] | undefined>;
   readonly troubleOf: (tunnel: Tunnel) => Trouble | undefined;
   readonly isPeerAway: (nodeId: string) => boolean;
@@ -102,7 +102,8 @@ export function createSwitchboard({
 
   function obstacleTo(tunnel: Tunnel): string | undefined {
     const lanes = watch.lanesOf(tunnel);
-    return typeof lanes === 'string' ? lanes : troubleOf(tunnel)?.reason;
+    if (typeof lanes === 'string') return lanes;
+    return watch.hasLapsed() ? 'tailscaled does not answer' : troubleOf(tunnel)?.reason;
   }
 
   async function runTest(tunnel: Tunnel): Promise<void> {

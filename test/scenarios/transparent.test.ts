@@ -223,3 +223,16 @@ scenario('auto keeps peers upgraded, until a local down; upgrade takes several',
   expect((await alice.tunnels()).map(({ peer }) => peer)).toEqual(['carol', 'bob']);
   expect(await bob.hasLink('alice')).toBe(true);
 });
+
+scenario(
+  'a host whose firewall takes longer than a lease to read still gets its traffic into the tunnel',
+  async ({ lab }) => {
+    const { alice, bob } = await lab.transparentPair();
+    const slowNft = '#!/bin/sh\n[ "$*" != "--stateless list ruleset" ] || sleep 6\nexec /usr/sbin/nft "$@"\n';
+    await bob.write('/usr/local/sbin/nft', slowNft, '755');
+    const transfer = await startTransfer(alice, bob, bob.tailnetAddress);
+    await alice.sh('wirescale upgrade bob');
+    await transfer.goesByTunnel();
+    await transfer.finish();
+  },
+);

@@ -1,4 +1,5 @@
 import { expect, test } from 'vitest';
+import { findSpecialTreatment } from '../../src/host/firewall/special.ts';
 import { checkForClashes, checkForLoops } from '../../src/routing/clashes.ts';
 import { TABLE } from '../../src/routing/numbers.ts';
 import { planHost } from '../../src/routing/plan.ts';
@@ -53,4 +54,12 @@ test('the same network clashes; a wider or narrower one, or one in an unrelated 
 
 test("Table = main may not cover the tunnel's own endpoint", () => {
   expect(() => checkForLoops(tunnel('bob', ['128.0.0.0/1'], { table: 254 }), ['198.51.100.1'])).toThrow('swallow');
+});
+
+test.for([
+  ['', 'the nftables table "inet own" has rules for tailscale0'],
+  ['\t\tflags dynamic\n', undefined],
+])('a set that names tailscale0 singles it out, unless packets filled it', ([flags, finding]) => {
+  const nftables = `table inet own {\n\tset links {\n\t\ttype ifname\n${flags}\t\telements = { "tailscale0" }\n\t}\n}\n`;
+  expect(findSpecialTreatment({ nftables, iptables: '' }, 'tailscale0', 'bob')?.finding).toBe(finding);
 });

@@ -34,6 +34,8 @@ export function findSpecialTreatment(
     if (name === `inet ${NFT_TABLE}` || (IPTABLES_TABLE.test(table) && iptables.includes('-A ts-input'))) continue;
     const rules = table
       .replace(/^\tchain ts-\w+ \{$.*?^\t\}$/gms, '')
+      // What packets have put in a set is no rule.
+      .replace(/^\tset .*?^\t\}$/gms, (set) => (/^\t\tflags .*dynamic/m.test(set) ? '' : set))
       .replace(/^.*comment "wirescale-.*$/gm, '')
       .replace(/oif(name)? (!= )?"[^"]*"/g, '');
     if (!namesTailscale(rules) || namesOurs(rules)) continue;
