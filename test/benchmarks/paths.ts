@@ -16,7 +16,9 @@ function measure([first, second]: SiteKind[], isImpaired: boolean) {
       const [asker, answerer] = index % 2 ? [bob, alice] : [alice, bob];
       let isUp: boolean;
       const time = await seconds(async () => {
-        isUp = await asker.succeeds(`wirescale upgrade ${answerer.name}`);
+        const { code, output } = await asker.wirescale(`upgrade ${answerer.name}`);
+        isUp = code === 0;
+        if (!isUp && !isHopeless) console.error(`${first} and ${second}:\n${output}`);
       });
       await asker.sh('wirescale down --all');
       // Real punches are minutes apart; back to back they would use up the budget for hard NATs.
