@@ -67,7 +67,8 @@ export function probeTargets(candidates: readonly Candidate[], local: readonly L
     local.some(
       ({ address, containerNetwork }) => address === target || (containerNetwork && contains(containerNetwork, target)),
     );
-  return sensible(candidates.filter(({ address }) => !isHere(address)));
+  const hasIpv6 = local.some(({ address }) => familyOf(address) === 6 && isProbeable(address));
+  return sensible(candidates.filter(({ address }) => !isHere(address) && (hasIpv6 || familyOf(address) === 4)));
 }
 
 /** The one address whose ports a hard NAT's peer may try. */

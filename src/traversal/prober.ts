@@ -9,8 +9,11 @@ export const PING_AT_MS = [0, 25, 75, 150, 300, 500, 750, 1000] as const;
 /** Random ports are tried 500 a second, once the ordinary targets have had their chance. */
 export const SWEEP = { afterMs: 75, everyMs: 20, batch: 10 } as const;
 
-/** How long the first answer waits for one from a better kind of path. */
-const BETTER_PATH_MS = 30;
+/**
+ * How long an answer waits for one from a better kind of path. Most peers offer a LAN address that is not on our LAN,
+ * so that wait is short. A better path of any other kind is likely to work, and is worth a lost ping or a busy peer.
+ */
+const BETTER_PATH_MS = { lan: 30, other: 200 } as const;
 const MAX_LEARNT = 4;
 const MAX_PONGS = (MAX_CANDIDATES + MAX_LEARNT) * PING_AT_MS.length;
 const NEVER = Number.POSITIVE_INFINITY;
@@ -86,8 +89,10 @@ export class Prober {
     const target = kind === 'pong' ? this.sent[sequence] : undefined;
     if (target && (!this.best || rank(target) < rank(this.best.target))) {
       this.best = { target, sequence };
-      const mayImprove = this.targets.some((other) => rank(other) < rank(target));
-      this.decideAt = Math.min(this.decideAt, now + (mayImprove ? BETTER_PATH_MS : 0));
+      const waits = this.targets
+        .filter((other) => rank(other) < rank(target))
+        .map((better) => BETTER_PATH_MS[better.kind === 'lan' ? 'lan' : 'other']);
+      this.decideAt = Math.min(this.decideAt, now + Math.max(0, ...waits));
     }
     return [];
   }

@@ -43,6 +43,12 @@ export function report(what: string, values: number[], unit: string) {
   );
 }
 
+/** In milliseconds. */
+export async function roundTrips(host: Host, address: string) {
+  const output = await host.sh(`ping -n -c 20 -i 0.03 ${address}`);
+  return [...output.matchAll(/time=([\d.]+)/g)].map(([, ms]) => Number(ms));
+}
+
 /** Pings twenty times a second until it is stopped. */
 export async function startPing(host: Host, address: string) {
   const ping = host.start(`exec ping -D -n -i 0.05 -W 0.01 ${address}`);

@@ -1,7 +1,7 @@
 import type { Host } from '../lab/host.ts';
 import { BOB } from '../lab/peer-files.ts';
 import { until } from '../lab/until.ts';
-import { inLab, median, repeat, report, runs } from './measure.ts';
+import { inLab, median, repeat, report, roundTrips, runs } from './measure.ts';
 
 const BY_HAND = '10.9.0.2';
 
@@ -31,9 +31,7 @@ export async function throughput() {
       const rounds = await repeat(runs(5), () =>
         repeat(Object.keys(ways).length, async (index) => {
           const address = Object.values(ways)[index];
-          const trips = [...(await alice.sh(`ping -n -c 20 -i 0.03 ${address}`)).matchAll(/time=([\d.]+)/g)].map(
-            ([, ms]) => Number(ms),
-          );
+          const trips = await roundTrips(alice, address);
           const { end } = JSON.parse(await alice.sh(`iperf3 --json --time 3 --client ${address}`));
           return { rate: end.sum_received.bits_per_second / 1e6, latency: median(trips) };
         }),

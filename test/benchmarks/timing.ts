@@ -3,7 +3,7 @@ import { fileForOriginal, installOriginal } from '../lab/original.ts';
 import { built } from '../lab/paths.ts';
 import { ALICE, BOB } from '../lab/peer-files.ts';
 import { sleep, until } from '../lab/until.ts';
-import { inLab, median, repeat, report, runs, seconds, startPing } from './measure.ts';
+import { inLab, median, repeat, report, roundTrips, runs, seconds, startPing } from './measure.ts';
 
 const goDirect = (from: Host, to: Host) =>
   until('a direct tailnet path', () => from.succeeds(`tailscale ping ${to.tailnetAddress}`), 300);
@@ -22,14 +22,16 @@ export async function upgrade() {
   const [near, far] = await repeat(2, (isFar) =>
     inLab(async (lab) => {
       const { alice, bob } = await lab.pair(await lab.site('cone', { delayMs: 50 * isFar }), 'cone');
-      return timeUpgrades(alice, bob, runs(10));
+      const times = await timeUpgrades(alice, bob, runs(10));
+      return { times, trips: await roundTrips(alice, bob.tailnetAddress) };
     }),
   );
-  report('`upgrade`, namespace hosts', near, 's');
-  report('The same with a round trip of 100 ms', far, 's');
+  report('`upgrade`, namespace hosts', near.times, 's');
+  report('The same over a delayed link', far.times, 's');
+  report('The round trip of that link', far.trips, 'ms');
   report(
     'Round trips added',
-    far.map((time) => (time - median(near)) / 0.1),
+    far.times.map((time) => (1000 * (time - median(near.times))) / median(far.trips)),
     '',
   );
 }

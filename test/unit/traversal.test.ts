@@ -14,6 +14,7 @@ const LOCAL = [
   { address: '10.8.0.1', exposed: false },
   { address: '172.17.0.1', exposed: false, containerNetwork: '172.17.0.0/16' },
 ];
+const DUAL = [...LOCAL, { address: '2001:db8::1', exposed: true }];
 
 describe('STUN', () => {
   // The sample IPv4 response of RFC 5769, section 2.2, up to its address.
@@ -65,7 +66,13 @@ describe('candidates', () => {
     '192.168.1.2',
     '172.17.0.9',
   ])("a peer's %s is never probed", (address) => {
-    expect(probeTargets([at(address), at('198.51.100.9')], LOCAL)).toEqual([at('198.51.100.9')]);
+    expect(probeTargets([at(address), at('198.51.100.9')], DUAL)).toEqual([at('198.51.100.9')]);
+  });
+
+  test("a peer's IPv6 address is probed only by a host that has one", () => {
+    const offered = [at('2001:db8::2', 'ipv6')];
+    const linkLocalOnly = [...LOCAL, { address: 'fe80::2', exposed: true }];
+    expect([probeTargets(offered, DUAL), probeTargets(offered, linkLocalOnly)]).toEqual([offered, []]);
   });
 });
 
@@ -74,22 +81,22 @@ describe('the prober', () => {
   const [leading, following] = [true, false].map((leads) => createProbeCodec(secret, 0, leads));
   const [LEADER, LAN, WAN] = [at('198.51.100.1'), at('192.168.1.3', 'lan'), at('198.51.100.2')];
 
-  function begin(sweep = []) {
-    const leader = new Prober(leading, [WAN, LAN], sweep);
+  function begin(sweep = [], better = LAN) {
+    const leader = new Prober(leading, [WAN, better], sweep);
     const follower = new Prober(following, [LEADER]);
     leader.start(0);
-    const [overWan, overLan] = leader.due(0);
+    const [overWan, overBetter] = leader.due(0);
     const pongTo = (ping) => leading.decode(follower.receive(following.decode(ping.data), LEADER, 0, 0)[0].data);
-    return { leader, follower, overWan, overLan, pongTo };
+    return { leader, follower, overWan, overBetter, pongTo };
   }
   const sentBy = (prober: Prober, from: number, to: number) =>
     Array.from({ length: to - from }, (_, time) => prober.due(from + time)).flat();
 
   test('prefers the LAN, even if it answers a little later', () => {
-    const { leader, overWan, overLan, pongTo } = begin();
+    const { leader, overWan, overBetter, pongTo } = begin();
     leader.receive(pongTo(overWan), WAN, 0, 10);
     expect(leader.choice(20)).toBeUndefined();
-    leader.receive(pongTo(overLan), LAN, 0, 20);
+    leader.receive(pongTo(overBetter), LAN, 0, 20);
     expect(leader.choice(20).target).toMatchObject(LAN);
   });
 
@@ -97,6 +104,15 @@ describe('the prober', () => {
     const { leader, overWan, pongTo } = begin();
     leader.receive(pongTo(overWan), WAN, 0, 10);
     expect(leader.choice(60).target).toMatchObject(WAN);
+  });
+
+  test('waits longer for IPv6, but not for ever', () => {
+    const IPV6 = at('2001:db8::2', 'ipv6');
+    const { leader, overWan, overBetter, pongTo } = begin([], IPV6);
+    leader.receive(pongTo(overWan), WAN, 0, 10);
+    expect([leader.choice(160), leader.choice(260).target.kind]).toEqual([undefined, 'punch']);
+    leader.receive(pongTo(overBetter), IPV6, 0, 160);
+    expect(leader.choice(190).target).toMatchObject(IPV6);
   });
 
   test('cannot read its own probes, or those of another secret or round', () => {
