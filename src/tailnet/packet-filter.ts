@@ -1,6 +1,6 @@
 // What Tailscale's packet filter lets one peer do, by the rules of its wgengine/filter.
 import * as z from 'zod/mini';
-import { type Cidr, contains, familyOf, parseCidr } from '../common/address.ts';
+import { type Cidr, contains, covers, familyOf, parseCidr } from '../common/address.ts';
 import { integerSchema } from '../common/schemas.ts';
 import { mergeRanges, type PortRange } from '../routing/model.ts';
 
@@ -23,14 +23,14 @@ const protocols = z.union([
 ]);
 
 /** Strict: a field that we do not know might narrow a rule. */
-export const matchSchema = z.strictObject({
+const matchSchema = z.strictObject({
   IPProto: z.nullish(protocols),
   Srcs: z.nullish(z.array(network)),
   SrcCaps: z.nullish(z.array(z.string())),
   Dsts: z.nullish(z.array(z.strictObject({ Net: network, Ports: z.strictObject({ First: port, Last: port }) }))),
   Caps: z.optional(z.unknown()),
 });
-export type Match = z.infer<typeof matchSchema>;
+type Match = z.infer<typeof matchSchema>;
 
 /** What may be begun from one address to another. Replies pass anyway. */
 export interface Permissions {
@@ -39,7 +39,50 @@ export interface Permissions {
   readonly otherProtocols: readonly number[];
 }
 
-export function permissionsFor(
+export const NOTHING_PERMITTED: Permissions = {
+  ports: { tcp: [], udp: [], sctp: [] },
+  icmp: false,
+  otherProtocols: [],
+};
+
+export interface PacketFilter {
+  permissions(source: string, capabilities: readonly string[], destination: string): Permissions;
+  /** Some rule lets one of these networks reach something. */
+  admitsAny(networks: readonly Cidr[]): boolean;
+}
+
+/** Gives undefined for rules that it cannot read. */
+export type FilterParser = (rules: unknown) => PacketFilter | undefined;
+
+/** The filter is polled and seldom changes, and a thousand rules take a small CPU a second, so the last one is kept. */
+export function createFilterParser(): FilterParser {
+  let last: { readonly text: string; readonly filter: PacketFilter | undefined } | undefined;
+  return (rules) => {
+    const text = JSON.stringify(rules);
+    if (!last || last.text !== text) last = { text, filter: parseFilter(rules) };
+    return last.filter;
+  };
+}
+
+function parseFilter(rules: unknown): PacketFilter | undefined {
+  const matches = z.array(matchSchema).safeParse(rules === null ? [] : rules).data;
+  if (!matches) return undefined;
+  const answers = new Map<string, Permissions>();
+  return {
+    permissions(...question) {
+      const key = JSON.stringify(question);
+      const answer = answers.get(key) ?? permissionsFor(matches, ...question);
+      answers.set(key, answer);
+      return answer;
+    },
+    admitsAny: (networks) =>
+      matches.some(
+        ({ Srcs, Dsts }) => Dsts?.length && Srcs?.some((source) => networks.some((each) => covers(source, each))),
+      ),
+  };
+}
+
+function permissionsFor(
   matches: readonly Match[],
   source: string,
   capabilities: readonly string[],

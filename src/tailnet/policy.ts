@@ -1,8 +1,8 @@
 import * as z from 'zod/mini';
-import { addressOf, covers, familyOf, parseCidr } from '../common/address.ts';
+import { addressOf, type Cidr, familyOf, parseCidr } from '../common/address.ts';
 import { WirescaleError } from '../common/errors.ts';
 import { parseJson } from '../common/schemas.ts';
-import { type Match, matchSchema, type Permissions, permissionsFor } from './packet-filter.ts';
+import { createFilterParser, type FilterParser, NOTHING_PERMITTED, type Permissions } from './packet-filter.ts';
 import { prefsReply } from './replies.ts';
 
 const RUNNING = 6;
@@ -28,7 +28,7 @@ const snapshotSchema = z.object({
     z.object({
       SelfNode: selfSchema,
       Peers: z.nullish(z.custom<Partial<Node>[]>(Array.isArray)),
-      PacketFilter: z.nullable(z.array(matchSchema)),
+      PacketFilter: z.unknown(),
     }),
   ),
 });
@@ -50,9 +50,15 @@ export interface Policy {
 }
 
 /** Throws if the policy cannot be known, or is not Tailscale's alone to enforce. */
-export function readPolicy(snapshot: string, peerIds: ReadonlySet<string>): Policy {
+export function readPolicy(
+  snapshot: string,
+  peerIds: ReadonlySet<string>,
+  parseFilter: FilterParser = createFilterParser(),
+): Policy {
   const { State, Prefs, NetMap } = parseJson(snapshotSchema, snapshot) ?? {};
-  if (!Prefs) throw unfit("tailscaled's packet filter is in a form that this version cannot read", 'Update wirescale.');
+  const filter = parseFilter(NetMap ? NetMap.PacketFilter : null);
+  if (!Prefs || !filter)
+    throw unfit("tailscaled's packet filter is in a form that this version cannot read", 'Update wirescale.');
   if (State !== RUNNING || !NetMap) throw unfit('Tailscale is not running', 'Run "tailscale up".');
   if (Prefs.NetfilterMode !== NETFILTER_ON) {
     throw unfit(
@@ -61,18 +67,18 @@ export function readPolicy(snapshot: string, peerIds: ReadonlySet<string>): Poli
     );
   }
   const peers = NetMap.Peers ?? [];
-  const matches = NetMap.PacketFilter ?? [];
+  // tailscaled throws away a whole filter that lets an unsigned node in.
   const isVoid =
     Prefs.ShieldsUp ||
-    peers.some((peer) => peer?.UnsignedPeerAPIOnly && admits(matches, nodeSchema.safeParse(peer).data));
+    peers.some((peer) => peer?.UnsignedPeerAPIOnly && filter.admitsAny(networksOf(nodeSchema.safeParse(peer).data)));
 
   const lanesTo = (peer: Node): Lane[] =>
     addressesOf(peer).flatMap((address) => {
       const self = addressesOf(NetMap.SelfNode).find((own) => familyOf(own) === familyOf(address));
-      const inForce = isVoid || peer.IsJailed ? [] : matches;
-      return self
-        ? [{ self, peer: address, permissions: permissionsFor(inForce, address, Object.keys(peer.CapMap ?? {}), self) }]
-        : [];
+      if (!self) return [];
+      const permissions =
+        isVoid || peer.IsJailed ? NOTHING_PERMITTED : filter.permissions(address, Object.keys(peer.CapMap ?? {}), self);
+      return [{ self, peer: address, permissions }];
     });
   const wanted = peers
     .filter((peer) => peerIds.has(peer?.StableID ?? ''))
@@ -87,16 +93,12 @@ export function readPolicy(snapshot: string, peerIds: ReadonlySet<string>): Poli
   };
 }
 
-function addressesOf({ Addresses }: Node): string[] {
-  return (Addresses ?? []).flatMap((text) => parseCidr(text) ?? []).map(addressOf);
+function networksOf(node: Node | undefined): Cidr[] {
+  return (node?.Addresses ?? []).flatMap((text) => parseCidr(text) ?? []);
 }
 
-/** tailscaled throws away a whole filter that lets an unsigned node in. */
-function admits(matches: readonly Match[], node: Node | undefined): boolean {
-  const addresses = (node?.Addresses ?? []).flatMap((text) => parseCidr(text) ?? []);
-  return matches.some(
-    ({ Srcs, Dsts }) => Dsts?.length && Srcs?.some((source) => addresses.some((address) => covers(source, address))),
-  );
+function addressesOf(node: Node): string[] {
+  return networksOf(node).map(addressOf);
 }
 
 export function unfit(reason: string, hint: string): WirescaleError {

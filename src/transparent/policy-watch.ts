@@ -5,6 +5,7 @@ import type { Tasks } from '../common/tasks.ts';
 import type { Reconcile } from '../host/reconciler.ts';
 import { CONTROL_PORT } from '../routing/numbers.ts';
 import type { LocalApi } from '../tailnet/local-api.ts';
+import { createFilterParser } from '../tailnet/packet-filter.ts';
 import { type Lane, type Policy, readPolicy } from '../tailnet/policy.ts';
 import type { Registry } from '../tunnel/registry.ts';
 import type { Tunnel } from '../tunnel/tunnel.ts';
@@ -44,6 +45,7 @@ interface Dependencies {
 
 export function createPolicyWatch({ api, registry, fitness, reconcile, tasks }: Dependencies): PolicyWatch {
   const alarm = createAlarm();
+  const parseFilter = createFilterParser();
   const tunnels = (): Tunnel[] => registry.all().filter(({ kind }) => kind === 'transparent');
   let policy: (Policy & { readonly readAt: number }) | undefined;
   let obstacle = 'its ACLs have not been read yet';
@@ -55,7 +57,7 @@ export function createPolicyWatch({ api, registry, fitness, reconcile, tasks }: 
 
   async function read(): Promise<Policy> {
     const [snapshot, servePorts] = await Promise.all([api.snapshot(), api.servePorts()]);
-    const fresh = readPolicy(snapshot, new Set(tunnels().map(({ peer }) => peer.id)));
+    const fresh = readPolicy(snapshot, new Set(tunnels().map(({ peer }) => peer.id)), parseFilter);
     return { ...fresh, ownPorts: [...fresh.ownPorts, ...servePorts] };
   }
 

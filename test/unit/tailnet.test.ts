@@ -1,6 +1,7 @@
 import { readFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { hasExpired, named, resolvePeer } from '../../src/tailnet/identity.ts';
+import { createFilterParser } from '../../src/tailnet/packet-filter.ts';
 import { derpMapReply, statusReply, whoisReply } from '../../src/tailnet/replies.ts';
 import { pickStunServers } from '../../src/tailnet/stun-servers.ts';
 
@@ -62,4 +63,25 @@ test('the home region is asked first, and servers that are switched off never', 
     { host: '192.0.2.3', port: 3478 },
     { host: 'far.example', port: 99 },
   ]);
+});
+
+test('a packet filter is parsed once, and never outlives a change', () => {
+  const rules = (port: number, extra = {}) => [
+    {
+      IPProto: [6],
+      Srcs: ['100.64.0.1/32'],
+      Dsts: [{ Net: '0.0.0.0/0', Ports: { First: port, Last: port } }],
+      ...extra,
+    },
+  ];
+  const parse = createFilterParser();
+  const tcpPorts = (given: unknown, source = '100.64.0.1') =>
+    parse(given)?.permissions(source, [], '100.64.0.2').ports.tcp.flat();
+  expect(parse(rules(22))).toBe(parse(rules(22)));
+  expect(tcpPorts(rules(22))).toEqual([22, 22]);
+  expect(tcpPorts(rules(22), '100.64.0.3')).toEqual([]);
+  expect(tcpPorts(rules(80))).toEqual([80, 80]);
+  expect(parse(rules(80, { OnlyOnTuesdays: true }))).toBeUndefined();
+  expect(tcpPorts(null)).toEqual([]);
+  expect(parse(undefined)).toBeUndefined();
 });
