@@ -4,6 +4,11 @@ import { sleep } from '../lab/until.ts';
 
 export const runs = (usual: number) => Number(process.env.RUNS ?? usual);
 
+/** A packet filter that opens the daemon's port, iperf3's, and 998 others. */
+export const THOUSAND_RULES = [642, 5201, ...Array.from({ length: 998 }, (_, index) => 10_000 + 2 * index)].map(
+  (port) => ({ SrcIPs: ['*'], DstPorts: [{ IP: '*', Ports: { First: port, Last: port } }] }),
+);
+
 export async function inLab<T>(use: (lab: Lab) => Promise<T>) {
   const lab = new Lab();
   try {

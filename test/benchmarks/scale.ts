@@ -1,8 +1,8 @@
 import type { Host } from '../lab/host.ts';
 import type { Lab } from '../lab/lab.ts';
-import { peerFileText } from '../lab/peer-files.ts';
+import { BOB, peerFileText } from '../lab/peer-files.ts';
 import { sleep, until } from '../lab/until.ts';
-import { daemonPid, footprint, inLab, repeat, report, runs, seconds } from './measure.ts';
+import { daemonPid, footprint, inLab, repeat, report, runs, seconds, startPing, THOUSAND_RULES } from './measure.ts';
 
 const WINDOW_SECONDS = 10;
 /** Long enough for V8 to give back what start-up took. */
@@ -45,7 +45,7 @@ const upgradeAll = (hub: Host, leaves: Host[]) =>
 
 export async function idle() {
   await inLab(async (lab) => {
-    const { alice } = await lab.pair();
+    const { alice, bob } = await lab.pair();
     await alice.sh('wirescale upgrade bob');
     const pairs = await repeat(runs(15), async () => [
       await seconds(() => alice.sh('node -e 0')),
@@ -64,7 +64,18 @@ export async function idle() {
     const node = alice.start('exec node -e "console.log(process.pid); setInterval(() => {}, 1e6)"');
     await sleep(SETTLING_MS);
     report('Memory, idle Node', [(await footprint(alice, node.stdout.trim(), 0.1)).memory], 'MB');
-    await reportFootprint('one tunnel', alice, await daemonPid(alice));
+    const pid = await daemonPid(alice);
+    await reportFootprint('one idle tunnel', alice, pid);
+    const ping = await startPing(alice, BOB);
+    await reportFootprint('one tunnel with traffic', alice, pid);
+    await ping.stop();
+
+    await alice.sh('wirescale down bob; rm /etc/wirescale/bob.conf');
+    await bob.sh('rm /etc/wirescale/alice.conf; wirescale allow alice');
+    await lab.control.edit(alice, { Filter: THOUSAND_RULES });
+    await alice.sh('wirescale upgrade bob');
+    await sleep(SETTLING_MS);
+    await reportFootprint('one idle transparent tunnel, 1,000 ACL rules', alice, pid);
   });
 }
 
