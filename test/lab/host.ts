@@ -5,8 +5,10 @@ import { sleep, until } from './until.ts';
 
 /** All that wirescale may change on a host, and must put back. */
 const SNAPSHOT = `
-  { ip -brief address; for family in -4 -6; do ip $family rule; ip $family route show table all; done; } |
-    sed 's/@if[0-9]*//; /tailscale0/ s/fe80:[0-9a-f:]*/fe80::/'
+  # tailscale0 gets a random link-local address at each start, which also decides its place among the routes.
+  { ip -brief address; ip -4 route show table all; ip -6 route show table all; } |
+    sed 's/@if[0-9]*//; /tailscale0/ s/fe80:[0-9a-f:]*/fe80::/' | sort
+  ip -4 rule; ip -6 rule
   nft --stateless list ruleset 2>/dev/null
   ! grep -qs filter /proc/net/ip_tables_names || iptables-legacy -S
   sysctl --all --pattern 'conf.(all|default|eth0).(forwarding|accept_ra|accept_redirects|rp_filter|src_valid_mark)$'

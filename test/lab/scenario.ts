@@ -47,20 +47,13 @@ export function shareLab(build: (lab: Lab) => Promise<unknown>) {
 
 /** Looks at the hosts now, and gives the check that they have come back to that. */
 export async function remember(...hosts: Host[]) {
-  const look = () => Promise.all(hosts.map((host) => host.snapshot()));
+  const look = async () =>
+    (await Promise.all(hosts.map(async (host) => `${host.name}:\n${await host.snapshot()}`))).join('\n');
   const before = await look();
-  async function differences() {
-    const lines = (snapshots: string[]) =>
-      snapshots.flatMap((text, index) => text.split('\n').map((line) => `${hosts[index].name}: ${line}`));
-    const after = await look();
-    if (String(after) === String(before)) return undefined;
-    const [then, now] = [lines(before), lines(after)];
-    return { gone: then.filter((line) => !now.includes(line)), new: now.filter((line) => !then.includes(line)) };
-  }
   return async () => {
     // The peer may still be rolling back when our command ends.
-    await until('the hosts to be as they were', async () => !(await differences()), 20).catch(async () => {
-      expect(await differences()).toBeUndefined();
+    await until('the hosts to be as they were', async () => (await look()) === before, 20).catch(async () => {
+      expect(await look()).toBe(before);
     });
   };
 }
