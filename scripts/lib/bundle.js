@@ -5,6 +5,14 @@ import { build } from 'esbuild';
 
 export const addonFor = (arch) => `node_modules/netlink/prebuilds/linux-${arch}/node.napi.node`;
 
+export const OUTPUT = {
+  platform: 'node',
+  target: 'node20.19',
+  minifyWhitespace: true,
+  minifySyntax: true,
+  lineLimit: 200,
+};
+
 /** `loadAddon` is CommonJS that exports the function which loads the netlink addon. */
 export function bundle({ isStandalone, loadAddon, ...options }) {
   const plugin = {
@@ -13,6 +21,13 @@ export function bundle({ isStandalone, loadAddon, ...options }) {
       // The netlink package looks for its addon in its own folder, which a bundle does not have.
       bundler.onResolve({ filter: /^node-gyp-build$/ }, () => ({ path: 'addon', namespace: 'addon' }));
       bundler.onLoad({ filter: /.*/, namespace: 'addon' }, () => ({ contents: loadAddon }));
+      // Loading these slows every command, and we use no TLS, no compression and no executable subcommands.
+      bundler.onResolve({ filter: /^(node:)?(https|tls|zlib|child_process)$/ }, ({ path, importer }) =>
+        /node_modules\/(ws|commander)\//.test(importer) ? { path, namespace: 'lazy' } : undefined,
+      );
+      bundler.onLoad({ filter: /.*/, namespace: 'lazy' }, ({ path }) => ({
+        contents: `module.exports = new Proxy({}, { get: (_, name) => require('${path}')[name] });`,
+      }));
       bundler.onResolve({ filter: /\?text$/ }, ({ path, resolveDir }) => ({
         path: resolve(resolveDir, path.slice(0, -5)),
         namespace: 'text',
@@ -26,11 +41,7 @@ export function bundle({ isStandalone, loadAddon, ...options }) {
   return build({
     entryPoints: { wirescale: 'src/cli/main.ts' },
     bundle: true,
-    platform: 'node',
-    target: 'node20.19',
-    minifyWhitespace: true,
-    minifySyntax: true,
-    lineLimit: 200,
+    ...OUTPUT,
     metafile: true,
     define: {
       IS_STANDALONE: String(isStandalone),
