@@ -38,6 +38,8 @@ async function insertDelay(machine: Machine, near: string, far: string, delayMs:
     ip tuntap add tap${far} mode tap; ip tuntap add ${far} mode tap
     ip link add br${far} up type bridge; ip link set ${near} master br${far}; ip link set tap${far} master br${far} up
     ip link set ${far} up
+    # Else the bridge answers for the far end's address, and what comes in skips the delay.
+    sysctl -q net.ipv4.conf.br${far}.arp_ignore=1
     vde_switch --daemon --hub --tap tap${far} --sock /run/vde-${far} </dev/null >/dev/null 2>&1
     setsid -f sh -c 'sleep infinity | wirefilter -v /run/vde-${far}:tap://${far} -d ${delayMs}' </dev/null >/dev/null 2>&1`);
 }
