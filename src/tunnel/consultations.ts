@@ -35,6 +35,7 @@ export interface Consultations {
   /** The Python original has no checks: this always restarts both hosts' tailscaled. */
   askOriginal(tunnel: Tunnel, operation: Operation): Promise<Finding>;
   answer(channel: Channel, message: MessageOf<'recover'>, report: Reporter): Promise<void>;
+  isUnderWay(tunnel: Tunnel): boolean;
   /** Resolves when those so far have ended. */
   settled(tunnel: Tunnel): Promise<void>;
 }
@@ -115,6 +116,7 @@ export function createConsultations(dependencies: Dependencies, findings: Findin
       await takeTurn(tunnel, { channel, leads: false, force, report }, () => proveAsCallee(channel, tunnel, nonce));
     },
 
+    isUnderWay: (tunnel) => turns.isHeld(tunnel.id),
     settled: (tunnel) => turns.hold(tunnel.id, async () => undefined),
   };
 }

@@ -145,11 +145,15 @@ export function createRecoveries(dependencies: Dependencies): Recoveries {
       const failure = await attempt(tunnel, episode);
       const cause = failure && causeToEnd(tunnel, failure);
       if (cause) return giveUp(tunnel, cause);
+      // The two hosts' repairs may follow each other without a gap.
+      const hasFailed = failure !== undefined && failure.code !== 'busy';
+      if (hasFailed && isFoundDead(episode) && triesLeft(tunnel, episode) === 0)
+        return giveUp(tunnel, outOfTries(episode));
       // A check that was only a precaution is repeated just while the tailnet may be finding its own way back.
       const isTooEarly = TAILNET_DOWN.includes(failure?.code ?? '') && now() - episode.began < PRECAUTION_MS;
       if (failure && !episode.isSilent && !isFoundDead(episode) && !isTooEarly) return close(tunnel);
       episode.isPeerAway = failure?.code === 'peer-has-no-daemon';
-      if (failure && failure.code !== 'busy' && episode.shown) show(tunnel, episode, failure.message);
+      if (hasFailed && episode.shown) show(tunnel, episode, failure.message);
       // Calling is cheap, and at first nothing should delay the moment that the tailnet is back.
       const isEager = failure?.code === 'peer-unreachable' && now() - episode.began < TRY_MS;
       if (isEager) failures = 0;
@@ -172,9 +176,9 @@ export function createRecoveries(dependencies: Dependencies): Recoveries {
       if (!episode.shown && (isDead || (episode.isSilent && !hasHeard && isOverdue && !isExcused))) {
         show(tunnel, episode, `nothing has come from ${tunnel.peer.name} for ${formatDuration(time - pulse.heardAt)}`);
       }
-      if (isDead && triesLeft(tunnel, episode) === 0 && !(tunnel.legacy && episode.isConsulting)) {
-        giveUp(tunnel, { fate: 'lost', reason: `its recover-tries ran out (${episode.shown?.reason})` });
-      }
+      // A repair may be slow because a hundred others are under way too.
+      if (isDead && triesLeft(tunnel, episode) === 0 && !consultations().isUnderWay(tunnel))
+        giveUp(tunnel, outOfTries(episode));
     },
 
     onDead(tunnel) {
@@ -229,6 +233,10 @@ export function createRecoveries(dependencies: Dependencies): Recoveries {
 function causeToEnd({ peer }: Tunnel, { code }: WirescaleError): Cause | undefined {
   if (code === 'tunnel-ended') return { fate: 'agreed', reason: `${peer.name} took it down` };
   return code === 'no-such-tunnel' ? { fate: 'lost', reason: `${peer.name} no longer has its end` } : undefined;
+}
+
+function outOfTries({ shown }: Episode): Cause {
+  return { fate: 'lost', reason: `its recover-tries ran out (${shown?.reason})` };
 }
 
 function unproven({ peer }: Tunnel): WirescaleError {

@@ -113,6 +113,35 @@ test('each try is a window of 30 s, to recover and then to recreate', async () =
   expect(alice.daemon.downs.candidates()).toEqual([]);
 });
 
+test('the last try does not end in the middle of a repair', async () => {
+  const { internet, alice, bob, traffic, killFlowFrom, troubleAt } = await world();
+  bob.settings = { ...bob.settings, 'recover-tries': 1 };
+  await finish(alice.upgrade({ 'recover-tries': 1 }));
+  traffic(alice);
+  await pass(2);
+  killFlowFrom(alice);
+  internet.isCut = true;
+  await pass(27);
+  Object.assign(internet, { isCut: false, delayMs: 500 });
+  await pass(5.5);
+  expect(troubleAt(alice)).toMatchObject({ triesLeft: 0 });
+  await pass(30);
+  expect([alice.tunnels.length, bob.tunnels.length, troubleAt(alice)]).toEqual([1, 1, undefined]);
+});
+
+test('repairs that keep failing do not outlast the tries', async () => {
+  const { internet, alice, bob, traffic } = await world();
+  await finish(alice.upgrade());
+  traffic(alice);
+  await pass(2);
+  vi.spyOn(internet, 'send').mockReturnValue();
+  internet.delayMs = 1000;
+  await pass(85);
+  expect(alice.tunnels).toHaveLength(1);
+  await pass(75);
+  expect([alice.tunnels, bob.tunnels]).toEqual([[], []]);
+});
+
 test('a recovery cannot be replayed, or made without the keys', async () => {
   const { internet, alice, bob } = await world();
   await finish(alice.upgrade());
