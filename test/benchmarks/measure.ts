@@ -71,8 +71,8 @@ export async function startPing(host: Host, address: string) {
   };
 }
 
-/** A process's resident memory in MB, and its share of a core, children included, over that long. */
-export async function footprint(host: Host, pid: string, windowSeconds: number) {
+/** The seconds of CPU that a process, and its children, use during the action. */
+export async function cpuSeconds(host: Host, pid: string, action: () => Promise<unknown>) {
   const read = async () => {
     const [own, children] = (
       await host.sh(
@@ -82,8 +82,13 @@ export async function footprint(host: Host, pid: string, windowSeconds: number) 
     return Number(own) / 1e9 + Number(children) / 100;
   };
   const before = await read();
-  await sleep(windowSeconds * 1000);
-  const cpu = (100 * ((await read()) - before)) / windowSeconds;
+  await action();
+  return (await read()) - before;
+}
+
+/** A process's resident memory in MB, and its share of a core over that long. */
+export async function footprint(host: Host, pid: string, windowSeconds: number) {
+  const cpu = (100 * (await cpuSeconds(host, pid, () => sleep(windowSeconds * 1000)))) / windowSeconds;
   return { cpu, memory: Number(await host.sh(`awk '/VmRSS/ { print $2 }' /proc/${pid}/status`)) / 1024 };
 }
 

@@ -2,7 +2,18 @@ import type { Host } from '../lab/host.ts';
 import type { Lab } from '../lab/lab.ts';
 import { BOB, peerFileText } from '../lab/peer-files.ts';
 import { sleep, until } from '../lab/until.ts';
-import { daemonPid, footprint, inLab, repeat, report, runs, seconds, startPing, THOUSAND_RULES } from './measure.ts';
+import {
+  cpuSeconds,
+  daemonPid,
+  footprint,
+  inLab,
+  repeat,
+  report,
+  runs,
+  seconds,
+  startPing,
+  THOUSAND_RULES,
+} from './measure.ts';
 
 const WINDOW_SECONDS = 10;
 /** Long enough for V8 to give back what start-up took. */
@@ -79,54 +90,67 @@ export async function idle() {
   });
 }
 
+/** Changes the hub's address, as a new DHCP lease would. Gives the number of tunnels that did not survive. */
+async function moveHub(hub: Host, newAddress: string) {
+  const before = await hub.tunnels();
+  await hub.site.changeAddress();
+  await hub.sh(`ip address add ${newAddress}/24 dev eth0`);
+  let after = before;
+  const hasMoved = ({ state, interface: name, listenPort }) =>
+    state === 'up' && !before.some((old) => old.interface === name && old.listenPort === listenPort);
+  await until(
+    'all to recover',
+    async () => {
+      after = await hub.tunnels();
+      return after.every(hasMoved) || sleep(500, false);
+    },
+    400,
+  );
+  return before.filter((old) => !after.some(({ createdAt }) => createdAt === old.createdAt)).length;
+}
+
 export async function peers() {
   await inLab(async (lab) => {
     const hub = await lab.host('hub');
     const leaves = await addLeaves(lab, hub, Number(process.env.PEERS ?? 100));
+    const pid = await daemonPid(hub);
+    // A real hub has a processor of its own, not a hundredth of its peers'.
+    await hub.sh(`for id in ${pid} $(pidof tailscaled); do echo -20 > /proc/$id/autogroup; done`);
+    let moves = 0;
+    async function measure(action: () => Promise<unknown>) {
+      let time: number;
+      const cpu = await cpuSeconds(hub, pid, async () => {
+        time = await seconds(action);
+      });
+      // Every tailscaled reacts to the hub's new addresses.
+      await sleep(SETTLING_MS / 2);
+      return { time, cpu };
+    }
     for (const some of [leaves.slice(0, 10), leaves]) {
-      const times = await repeat(runs(2), async () => {
-        await hub.sh('wirescale down --all');
-        await sleep(3000);
-        const up = await seconds(() => upgradeAll(hub, some));
-        const before = await hub.tunnels();
-        await sleep(3000);
-        const back = await seconds(async () => {
-          await hub.site.changeAddress();
-          // The host itself sees its address change, as on a new DHCP lease.
-          await hub.sh(`ip address add ${hub.site.lan}.${100 + Math.floor(Math.random() * 150)}/24 dev eth0 || true`);
-          const moved = async () =>
-            (await hub.tunnels()).filter(
-              (tunnel) =>
-                tunnel.state === 'up' &&
-                !before.some((old) => old.interface === tunnel.interface && old.listenPort === tunnel.listenPort),
-            );
-          await until('all to recover', async () => (await moved()).length === some.length || sleep(500, false), 400);
-        });
+      const lost: number[] = [];
+      const results = await repeat(runs(3), async () => {
+        await measure(() => hub.sh('wirescale down --all'));
         return {
-          up,
-          back,
-          lost: (await hub.tunnels()).filter(({ createdAt }) => !before.some((old) => old.createdAt === createdAt))
-            .length,
+          Upgrading: await measure(() => upgradeAll(hub, some)),
+          Recovering: await measure(async () => lost.push(await moveHub(hub, `${hub.site.lan}.${100 + moves++}`))),
         };
       });
-      report(
-        `Upgrading ${some.length} peers`,
-        times.map(({ up }) => up),
-        's',
-      );
-      report(
-        `Recovering ${some.length} after an address change`,
-        times.map(({ back }) => back),
-        's',
-      );
-      report(
-        `Tunnels lost of ${some.length}`,
-        times.map(({ lost }) => lost),
-        '',
-      );
+      for (const step of ['Upgrading', 'Recovering']) {
+        report(
+          `${step} ${some.length} peers`,
+          results.map((result) => result[step].time),
+          's',
+        );
+        report(
+          "The hub daemon's CPU for that",
+          results.map((result) => result[step].cpu),
+          's',
+        );
+      }
+      report(`Tunnels lost of ${some.length}`, lost, '');
     }
     await sleep(SETTLING_MS);
-    await reportFootprint(`${leaves.length} tunnels`, hub, await daemonPid(hub));
+    await reportFootprint(`${leaves.length} tunnels`, hub, pid);
   });
 }
 
