@@ -26,7 +26,13 @@ export async function upgrade() {
       return { times, trips: await roundTrips(alice, bob.tailnetAddress) };
     }),
   );
+  const transparent = await inLab(async (lab) => {
+    const [alice, bob] = await Promise.all([lab.host('alice', 'cone'), lab.host('bob', 'cone')]);
+    await bob.sh('wirescale allow alice');
+    return timeUpgrades(alice, bob, runs(10));
+  });
   report('`upgrade`, namespace hosts', near.times, 's');
+  report('The same for a transparent tunnel', transparent, 's');
   report('The same over a delayed link', far.times, 's');
   report('The round trip of that link', far.trips, 'ms');
   report(
