@@ -79,7 +79,7 @@ async function wireguard(check: string, route: Netlink): Promise<Finding> {
     return failure(check, 'The kernel has none, and wireguard-go lacks /dev/net/tun.', 'Run "modprobe tun".');
   return warning(
     check,
-    'The kernel has none, so tunnels use wireguard-go, which is no faster than Tailscale.',
+    'The kernel has none, so tunnels use wireguard-go, which can be much slower than Tailscale.',
     'Run "modprobe wireguard" to see what is missing.',
   );
 }
