@@ -1,3 +1,4 @@
+import { within } from '../common/async.ts';
 import { WirescaleError } from '../common/errors.ts';
 import type { Key } from '../common/keys.ts';
 import type { Reporter } from '../common/report.ts';
@@ -15,6 +16,8 @@ import { takeOverInstead } from './last-resort.ts';
 import { CONVERSATION_TIMEOUT_MS } from './limits.ts';
 import type { Terms } from './messages.ts';
 import { presharedKeyFor } from './terms.ts';
+
+const REMIND_EVERY_MS = 250;
 
 /** What both sides know once offer and answer have been accepted. */
 export interface Agreement {
@@ -91,7 +94,9 @@ async function buildInStep(
   await lifecycle.route(tunnel);
   // A PostUp hook may count on reaching the other end.
   channel.send({ type: 'routed' });
-  await channel.expect('routed');
+  const routed = channel.expect('routed');
+  // The peer's WireGuard counts a handshake only once a packet follows it, and ours does not repeat that packet.
+  while (!(await within(REMIND_EVERY_MS, routed))) if (leads) await lifecycle.nudge(tunnel);
   await lifecycle.postUp(tunnel, report, signal);
 
   // The answerer finishes first and holds its end ready to undo, so the asker's success speaks for both.

@@ -31,6 +31,7 @@ export interface Lifecycle {
   complete(tunnel: Tunnel, peer: Peer): Promise<void>;
   confirm(tunnel: Tunnel): Promise<void>;
   agreeOnMtu: Devices['agreeOnMtu'];
+  nudge: Devices['nudge'];
   /** Puts a live tunnel on another path. */
   move(tunnel: Tunnel, path: Path): Promise<void>;
   /**
@@ -149,6 +150,7 @@ export function createLifecycle({
     confirm: (tunnel) => registry.update(tunnel, { confirmed: true }),
 
     agreeOnMtu: devices.agreeOnMtu,
+    nudge: devices.nudge,
 
     async move(tunnel, path) {
       try {
