@@ -59,6 +59,12 @@ export class Host {
     await this.sh('rm -f /run/tailscale/tailscaled.sock');
   }
 
+  /** An old tailscaled forgets a login that arrives while it is still starting. */
+  awaitLoginPrompt() {
+    const asks = 'tailscale status --json --peers=false | grep -q NeedsLogin';
+    return until('tailscaled to ask for a login', () => this.succeeds(asks), 120);
+  }
+
   async logIn(flags = '') {
     const dns = flags.includes('--accept-dns') ? '' : '--accept-dns=false';
     await this.sh(`tailscale up --reset --login-server=${this.loginServer} ${dns} --timeout=60s ${flags}`);

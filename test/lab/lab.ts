@@ -60,6 +60,7 @@ export class Lab {
     if (options.setUp) await host.sh(options.setUp);
     if (tailscale) {
       await host.startTailscaled();
+      await host.awaitLoginPrompt();
       await host.logIn();
     }
     if (daemon && vm) await host.sh('/opt/lab/clone/install.sh');
