@@ -209,7 +209,13 @@ scenario('routing half the internet twice spares the tailnet, the LAN and Tailsc
 
   // Tailscale advertises the tunnel's addresses, and would prefer them if they answered.
   const advertised = () => alice.sh(`tailscale whois --json ${bob.tailnetAddress}`);
-  await until('bob to advertise its tunnel address', async () => (await advertised()).includes(BOB));
+  let spare = 100;
+  await until('bob to advertise its tunnel address', async () => {
+    if ((await advertised()).includes(BOB)) return true;
+    // bob tells of its endpoints only when they change, and that one update can fail to reach alice.
+    await bob.sh(`ip address add 172.16.99.${spare++}/32 dev eth0`);
+    return sleep(2000, false);
+  });
   const pongs = await alice.sh(`tailscale ping -c 6 --until-direct=false ${bob.tailnetAddress}`);
   expect(pongs).toContain(bob.site.publicAddress);
   expect(pongs).not.toContain(BOB);
