@@ -27,12 +27,11 @@ export async function upgrade() {
     }),
   );
   const transparent = await inLab(async (lab) => {
-    const [alice, bob] = await Promise.all([lab.host('alice', 'cone'), lab.host('bob', 'cone')]);
-    await bob.sh('wirescale allow alice');
+    const { alice, bob } = await lab.transparentPair();
     return timeUpgrades(alice, bob, runs(10));
   });
+  report('`upgrade`, namespace hosts, transparent', transparent, 's');
   report('`upgrade`, namespace hosts', near.times, 's');
-  report('The same for a transparent tunnel', transparent, 's');
   report('The same over a delayed link', far.times, 's');
   report('The round trip of that link', far.trips, 'ms');
   report(
