@@ -1,10 +1,9 @@
 import { existsSync } from 'node:fs';
-import { connect } from 'node:net';
-import { WebSocket } from 'ws';
 import { errnoOf, isErrorCode, SEE_THE_LOG, toWirescaleError, WirescaleError } from '../common/errors.ts';
 import { ADMIN_GROUP, CONTROL_SOCKET, EXIT_ROLE_DIR, STATUS_SOCKET } from '../common/paths.ts';
 import { newRequestId, type Reporter } from '../common/report.ts';
 import type { Command, Reply, RequestOf, Results } from '../daemon/local-protocol.ts';
+import { type LocalWebSocket, openLocalWebSocket } from './local-websocket.ts';
 import { printStep, printWarning, spin } from './output.ts';
 
 /** Long enough for systemd to start the daemon on a slow machine. */
@@ -20,32 +19,29 @@ export function ask<C extends Command>(
   request: RequestOf<C> & { command: C },
   path = CONTROL_SOCKET,
 ): Promise<Outcome<C>> {
-  const socket = new WebSocket('ws://localhost/', {
-    createConnection: () => connect(path),
-    handshakeTimeout: CONNECT_TIMEOUT_MS,
-    perMessageDeflate: false,
-  });
+  let socket: LocalWebSocket;
   const stopSpinning = spin();
   const cancel = (): void => socket.send('cancel');
 
   return new Promise<Outcome<C>>((resolve, reject) => {
-    socket.on('open', () => {
-      socket.send(JSON.stringify(request));
-      process.once('SIGINT', cancel);
+    socket = openLocalWebSocket(path, CONNECT_TIMEOUT_MS, {
+      onOpen() {
+        socket.send(JSON.stringify(request));
+        process.once('SIGINT', cancel);
+      },
+      onMessage(text) {
+        const reply = JSON.parse(text) as Reply<Results[C]>;
+        if (reply.type === 'result') resolve(reply);
+        else if (reply.type === 'error') {
+          reject(new WirescaleError(isErrorCode(reply.code) ? reply.code : 'internal', reply.message, reply));
+        } else (reply.type === 'step' ? printStep : printWarning)(reply.id, reply.message);
+      },
+      onClose: (error) => reject(explain(error)),
     });
-    socket.on('message', (data) => {
-      const reply = JSON.parse(data.toString()) as Reply<Results[C]>;
-      if (reply.type === 'result') resolve(reply);
-      else if (reply.type === 'error') {
-        reject(new WirescaleError(isErrorCode(reply.code) ? reply.code : 'internal', reply.message, reply));
-      } else (reply.type === 'step' ? printStep : printWarning)(reply.id, reply.message);
-    });
-    socket.on('error', (error) => reject(explain(error)));
-    socket.on('close', () => reject(explain(undefined)));
   }).finally(() => {
     stopSpinning();
     process.off('SIGINT', cancel);
-    socket.terminate();
+    socket.close();
   });
 }
 

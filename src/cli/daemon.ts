@@ -4,9 +4,9 @@ import { pollUntil } from '../common/async.ts';
 import { hostFailure, SEE_THE_LOG, WirescaleError } from '../common/errors.ts';
 import { hasSystemd, systemctl } from '../host/systemd.ts';
 import { ask, isDaemonAbsent, runLocally } from './client.ts';
-import { switchesAsKeys, type TunnelSwitches } from './options.ts';
 import { print } from './output.ts';
 import { requireRoot } from './root.ts';
+import { switchesAsKeys, type TunnelSwitches } from './tunnel-switches.ts';
 
 const UNITS = ['wirescaled.socket', 'wirescaled.service'];
 const STOP_TIMEOUT_MS = 90_000;

@@ -1,4 +1,4 @@
-// Monitors run `status` all the time, and loading the option parser and a WebSocket would double what it takes.
+// Monitors run `status` all the time, and it is quickest with no option parser and no WebSocket.
 
 import { connect } from 'node:net';
 import { STATUS_SOCKET } from '../common/paths.ts';

@@ -1,8 +1,8 @@
 import { EXIT_STATUS, explanationOf, toWirescaleError, WirescaleError } from '../common/errors.ts';
 import type { Results } from '../daemon/local-protocol.ts';
 import { ask, type Outcome } from './client.ts';
-import { switchesAsKeys, type TunnelSwitches } from './options.ts';
 import { print, printError, printJson, printStep } from './output.ts';
+import { switchesAsKeys, type TunnelSwitches } from './tunnel-switches.ts';
 
 const AT_ONCE = 16;
 
