@@ -30,13 +30,11 @@ export interface KemOffer {
 
 /** With a key pair that serves this one negotiation. */
 export async function offerKem(): Promise<KemOffer> {
-  const { xWing } = await import('../../common/x-wing.ts');
-  const { publicKey, secretKey } = xWing.keygen();
+  const { publicKey, decapsulate } = (await import('../../common/x-wing.ts')).generateKeyPair();
   return {
-    publicKey: Buffer.from(publicKey).toString('base64'),
+    publicKey: publicKey.toString('base64'),
     finish({ ciphertext, proof }, binding, channel) {
-      const secret = unlessInvalid(() => xWing.decapsulate(Buffer.from(ciphertext, 'base64'), secretKey));
-      secretKey.fill(0);
+      const secret = unlessInvalid(() => decapsulate(Buffer.from(ciphertext, 'base64')));
       const key = secret && presharedKeyFrom(secret, binding, 'offered');
       // ML-KEM turns a wrong ciphertext into a wrong secret without a word, so the peer shows that it has the same.
       if (key && sameBytes(keyBytes(proof), keyBytes(proofOf(key)))) return key;
@@ -73,11 +71,11 @@ export async function answerKem(
   binding: Binding,
   channel: Pick<Channel, 'violation'>,
 ): Promise<{ key: Key; reply: KemReply }> {
-  const { xWing } = await import('../../common/x-wing.ts');
-  const made = unlessInvalid(() => xWing.encapsulate(Buffer.from(publicKey, 'base64')));
+  const { encapsulate } = await import('../../common/x-wing.ts');
+  const made = unlessInvalid(() => encapsulate(Buffer.from(publicKey, 'base64')));
   if (!made) throw channel.violation('its post-quantum key is not valid');
   const key = presharedKeyFrom(made.sharedSecret, binding, 'answered');
-  return { key, reply: { ciphertext: Buffer.from(made.cipherText).toString('base64'), proof: proofOf(key) } };
+  return { key, reply: { ciphertext: made.cipherText.toString('base64'), proof: proofOf(key) } };
 }
 
 function presharedKeyFrom(secret: Uint8Array, binding: Binding, thisHost: 'offered' | 'answered'): Key {
