@@ -80,7 +80,9 @@ export function createHostQueries(
     links: () => listLinks(route),
     link: (name) => findLink(route, name),
     async foreignRoutes(networks) {
-      const [links, routes] = await Promise.all([linksByIndex(), routing.foreignRoutesTo(networks)]);
+      const routes = await routing.foreignRoutesTo(networks);
+      if (routes.length === 0) return [];
+      const links = await linksByIndex();
       return routes.map(({ destination, table, nextHops: [first] }) => ({
         destination,
         table,
@@ -109,7 +111,7 @@ export function createHostQueries(
     },
     async pathMtu(flow) {
       const { linkIndex, mtu } = await routeTaken(route, flow);
-      return mtu ?? (await linksByIndex()).get(linkIndex)?.mtu ?? ETHERNET_MTU;
+      return mtu ?? (linkIndex > 0 ? await findLink(route, linkIndex) : undefined)?.mtu ?? ETHERNET_MTU;
     },
   };
 }

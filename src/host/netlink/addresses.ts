@@ -48,5 +48,5 @@ export async function addAddress(route: Netlink, { linkIndex, address }: LinkAdd
   const local = addressToBytes(addressOf(address));
   const flags = IFA_F.NOPREFIXROUTE | (familyOf(address) === 6 ? IFA_F.NODAD : 0);
   const parts = [header, bytes(IFA.LOCAL, local), bytes(IFA.ADDRESS, local), u32(IFA.FLAGS, flags)];
-  await route.request(RTM.NEWADDR, parts, NLM_F_CREATE | NLM_F_EXCL);
+  await route.quickRequest(RTM.NEWADDR, parts, NLM_F_CREATE | NLM_F_EXCL);
 }

@@ -3,6 +3,7 @@
 const HEADER_BYTES = 4;
 const NESTED_FLAG = 0x8000;
 const TYPE_MASK = 0x3fff;
+const EMPTY = Buffer.alloc(0);
 
 /** Lets a list of attributes say `condition && attribute`. */
 export type Part = Buffer | false | null | undefined;
@@ -28,14 +29,20 @@ export const nested = (type: number, parts: readonly Part[]): Buffer => bytes(ty
 
 /** The attributes of one message, read on demand. One that is absent or too short reads as undefined. */
 export class Attributes {
-  private readonly values = new Map<number, Buffer>();
+  private readonly data: Buffer;
+  /** Where each type first stands. A link has dozens that nobody reads, so none gets an object before it is asked for. */
+  private readonly offsets: number[] = [];
 
   constructor(data: Buffer, start = 0) {
-    forEachAttribute(data, start, (type, value) => this.values.has(type) || this.values.set(type, value));
+    this.data = data;
+    forEachAttribute(data, start, (type, offset) => {
+      this.offsets[type] ??= offset;
+    });
   }
 
   bytes(type: number, atLeast = 0): Buffer | undefined {
-    const value = this.values.get(type);
+    const offset = this.offsets[type];
+    const value = offset === undefined ? undefined : valueAt(this.data, offset);
     return value && value.length >= atLeast ? value : undefined;
   }
 
@@ -57,23 +64,34 @@ export class Attributes {
   }
 
   nested(type: number): Attributes {
-    return new Attributes(this.bytes(type) ?? Buffer.alloc(0));
+    return new Attributes(this.bytes(type) ?? EMPTY);
   }
 
   list(type: number): Attributes[] {
     const items: Attributes[] = [];
-    forEachAttribute(this.bytes(type) ?? Buffer.alloc(0), 0, (_, value) => items.push(new Attributes(value)));
+    const list = this.bytes(type) ?? EMPTY;
+    forEachAttribute(list, 0, (_, offset) => items.push(new Attributes(valueAt(list, offset))));
     return items;
   }
 }
 
-function forEachAttribute(data: Buffer, start: number, visit: (type: number, value: Buffer) => unknown): void {
-  for (let offset = start; offset + HEADER_BYTES <= data.length; ) {
-    const length = data.readUInt16LE(offset);
-    if (length < HEADER_BYTES || offset + length > data.length) break;
-    visit(data.readUInt16LE(offset + 2) & TYPE_MASK, data.subarray(offset + HEADER_BYTES, offset + length));
+function forEachAttribute(data: Buffer, start: number, visit: (type: number, offset: number) => unknown): void {
+  const size = data.length;
+  for (let offset = start; offset + HEADER_BYTES <= size; ) {
+    const length = u16At(data, offset);
+    if (length < HEADER_BYTES || offset + length > size) break;
+    visit(u16At(data, offset + 2) & TYPE_MASK, offset);
     offset += aligned(length);
   }
+}
+
+function valueAt(data: Buffer, offset: number): Buffer {
+  return data.subarray(offset + HEADER_BYTES, offset + u16At(data, offset));
+}
+
+/** Several times as fast as `readUInt16LE`, which checks its argument. */
+function u16At(data: Buffer, offset: number): number {
+  return (data[offset] ?? 0) | ((data[offset + 1] ?? 0) << 8);
 }
 
 function aligned(length: number): number {

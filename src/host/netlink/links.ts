@@ -24,9 +24,10 @@ export async function listLinks(route: Netlink): Promise<Link[]> {
   return (await route.dump(RTM.GETLINK, [header(), u32(IFLA.EXT_MASK, RTEXT_FILTER_SKIP_STATS)])).map(decode);
 }
 
-export async function findLink(route: Netlink, name: string): Promise<Link | undefined> {
-  const replies = await route.request(RTM.GETLINK, [header(), text(IFLA.IFNAME, name)]).catch(ignoring('ENODEV'));
-  return replies?.map(decode)[0];
+/** By its name, or its index. */
+export async function findLink(route: Netlink, which: string | number): Promise<Link | undefined> {
+  const question = typeof which === 'number' ? [header(which)] : [header(), text(IFLA.IFNAME, which)];
+  return (await route.quickRequest(RTM.GETLINK, question).catch(ignoring('ENODEV')))?.map(decode)[0];
 }
 
 export async function createLink(route: Netlink, name: string, kind: string, group: number): Promise<void> {

@@ -81,11 +81,11 @@ export async function listRoutes(
 /** In a table of our own it replaces its predecessor in one step; elsewhere it never displaces anything. */
 export async function addRoute(route: Netlink, entry: SimpleRoute): Promise<void> {
   const onClash = OWN_TABLES.includes(entry.table) ? NLM_F_REPLACE : NLM_F_EXCL;
-  await route.request(RTM.NEWROUTE, encode(entry), NLM_F_CREATE | onClash);
+  await route.quickRequest(RTM.NEWROUTE, encode(entry), NLM_F_CREATE | onClash);
 }
 
 export async function deleteRoute(route: Netlink, entry: SimpleRoute): Promise<void> {
-  await route.request(RTM.DELROUTE, encode(entry)).catch(ignoring('ESRCH', 'ENODEV'));
+  await route.quickRequest(RTM.DELROUTE, encode(entry)).catch(ignoring('ESRCH', 'ENODEV'));
 }
 
 export interface UdpFlow {
@@ -99,7 +99,7 @@ export async function routeTaken(route: Netlink, flow: UdpFlow): Promise<{ linkI
   const family = familyOf(flow.to);
   const header = Buffer.alloc(HEADER_BYTES);
   header.set([ADDRESS_FAMILY[family], bitsIn(family)]);
-  const [reply = header] = await route.request(RTM.GETROUTE, [
+  const [reply = header] = await route.quickRequest(RTM.GETROUTE, [
     header,
     bytes(RTA.DST, addressToBytes(flow.to)),
     u32(RTA.MARK, flow.mark),

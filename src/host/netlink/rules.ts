@@ -90,11 +90,11 @@ export async function addRule(route: Netlink, rule: Rule, protocol: number): Pro
     destinationPort !== undefined && u16(FRA.DPORT_RANGE, destinationPort, destinationPort),
     ...encodeAction(action),
   ];
-  await route.request(RTM.NEWRULE, parts, NLM_F_CREATE);
+  await route.quickRequest(RTM.NEWRULE, parts, NLM_F_CREATE);
 }
 
 export async function deleteRule(route: Netlink, { message }: KernelRule): Promise<void> {
-  await route.request(RTM.DELRULE, [message]).catch(ignoring('ENOENT'));
+  await route.quickRequest(RTM.DELRULE, [message]).catch(ignoring('ENOENT'));
 }
 
 function encodeAction(action: RuleAction): Part[] {

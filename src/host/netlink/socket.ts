@@ -1,4 +1,5 @@
-import { closeSync, read, readSync, write } from 'node:fs';
+import { closeSync, read, readSync, write, writeSync } from 'node:fs';
+import { setImmediate as nextTurn } from 'node:timers/promises';
 import { promisify } from 'node:util';
 import type { Family } from '../../common/address.ts';
 import { createLocks } from '../../common/async.ts';
@@ -30,17 +31,27 @@ export const ADDRESS_FAMILY: Readonly<Record<Family, number>> = { 4: 2, 6: 10 };
 /** The kernel fills at most half of this. */
 export const DATAGRAM_BYTES = 65_536;
 /** A longer dump is read in the thread pool, so that it does not hold up heartbeats. */
-const READS_IN_PLACE = 4;
+const READS_IN_PLACE = 8;
+/** For the same reason, the event loop gets a turn after this many requests. */
+const REQUESTS_IN_PLACE = 64;
 const DUMP_TRIES = 5;
 
 const [readInPool, writeInPool] = [promisify(read), promisify(write)];
 
+/**
+ * The kernel does a request's work within the write. Slow work is written from the thread pool. The rest is written in
+ * place, and on another socket: on a busy host, each trip through the pool waits for a whole turn of the event loop.
+ */
 export interface Netlink {
   /** The payloads of the replies. A refusal is thrown as a system error, with its `code`. */
   request(type: number, parts: readonly Part[], flags?: number): Promise<Buffer[]>;
-  /** Replies that are not wanted take no memory. */
+  /** For a request that loads no module and waits for no other processor. */
+  quickRequest(type: number, parts: readonly Part[], flags?: number): Promise<Buffer[]>;
+  /** Replies that are not wanted take no memory. A dump that needs such a test counts as slow. */
   dump(type: number, parts: readonly Part[], isWanted?: PayloadTest): Promise<Buffer[]>;
 }
+
+type Exchange = (type: number, parts: readonly Part[], flags: number, isWanted?: PayloadTest) => Promise<Answer>;
 
 interface Answer {
   readonly payloads: Buffer[];
@@ -60,6 +71,30 @@ export function openNetlinkDescriptor(protocol: number): number {
 
 /** On a strict socket, the kernel leaves out of a dump what does not match the request's header. */
 export function openNetlink(protocol: number, { isStrict = false } = {}): Netlink {
+  let written = 0;
+  const slowly = createExchange(protocol, isStrict, writeInPool);
+  const quickly = createExchange(protocol, isStrict, async (fd, request) => {
+    if (++written % REQUESTS_IN_PLACE === 0) await nextTurn();
+    writeSync(fd, request);
+  });
+  return {
+    request: async (type, parts, flags = 0) => (await slowly(type, parts, flags | NLM_F_ACK)).payloads,
+    quickRequest: async (type, parts, flags = 0) => (await quickly(type, parts, flags | NLM_F_ACK)).payloads,
+    async dump(type, parts, isWanted) {
+      for (let tries = 1; ; tries++) {
+        const { payloads, isInconsistent } = await (isWanted ? slowly : quickly)(type, parts, NLM_F_DUMP, isWanted);
+        if (!isInconsistent || tries === DUMP_TRIES) return payloads;
+      }
+    },
+  };
+}
+
+/** One socket, opened when it is first used, and one request at a time. */
+function createExchange(
+  protocol: number,
+  isStrict: boolean,
+  send: (fd: number, request: Buffer) => Promise<unknown>,
+): Exchange {
   const buffer = Buffer.allocUnsafeSlow(DATAGRAM_BYTES);
   const turns = createLocks();
   let socket: number | undefined;
@@ -72,9 +107,9 @@ export function openNetlink(protocol: number, { isStrict = false } = {}): Netlin
     return fd;
   }
 
-  /** The kernel does the work within the write, and prepares each further reply within a read. So nothing is waited for. */
+  /** The first reply is ready when the write returns, and each further one when a read does. So nothing is waited for. */
   async function converse(fd: number, request: Buffer, isWanted?: PayloadTest): Promise<Answer> {
-    await writeInPool(fd, request);
+    await send(fd, request);
     const payloads: Buffer[] = [];
     let isInconsistent = false;
     for (let reads = 0; ; reads++) {
@@ -91,12 +126,7 @@ export function openNetlink(protocol: number, { isStrict = false } = {}): Netlin
     }
   }
 
-  async function exchange(
-    type: number,
-    parts: readonly Part[],
-    flags: number,
-    isWanted?: PayloadTest,
-  ): Promise<Answer> {
+  return async (type, parts, flags, isWanted) => {
     const request = encodeMessage({ type, flags: flags | NLM_F_REQUEST, payload: join(parts) });
     const answer = await turns.hold('socket', async () => {
       try {
@@ -111,15 +141,5 @@ export function openNetlink(protocol: number, { isStrict = false } = {}): Netlin
     });
     if (answer.negativeErrno < 0) throw systemError(answer.negativeErrno);
     return answer;
-  }
-
-  return {
-    request: async (type, parts, flags = 0) => (await exchange(type, parts, flags | NLM_F_ACK)).payloads,
-    async dump(type, parts, isWanted) {
-      for (let tries = 1; ; tries++) {
-        const { payloads, isInconsistent } = await exchange(type, parts, NLM_F_DUMP, isWanted);
-        if (!isInconsistent || tries === DUMP_TRIES) return payloads;
-      }
-    },
   };
 }
