@@ -14,7 +14,7 @@ export const MAX_CONNECTIONS_PER_ADDRESS = 2 * MAX_TUNNELS_PER_PEER;
 
 /** From accepting a connection to its first message. */
 export const OPENING_TIMEOUT_MS = 10_000;
-/** For a reply that involves no hooks. */
+/** For a reply that waits neither for hooks nor for new links and routes. */
 export const STEP_TIMEOUT_MS = 20_000;
 /** For a whole conversation, hooks and queueing included. */
 export const CONVERSATION_TIMEOUT_MS = 300_000;

@@ -65,6 +65,8 @@ export const parametersSchema = z.object({
 
 /** What a host adds to a `recover`, in place of a check of the path. The peer repeats it if it agrees. */
 const recoveryTask = z.catch(z.optional(z.enum(['find-lan', 'renew-key'])), undefined);
+/** The sender knows the message `sent`. */
+const saysSent = z.optional(z.boolean());
 export type RecoveryTask = NonNullable<z.infer<typeof recoveryTask>>;
 
 /** X-Wing's public key and its ciphertext, in base64. They have 1,216 and 1,120 bytes. */
@@ -141,9 +143,12 @@ export const messageSchema = z.discriminatedUnion('type', [
     /** Look for a new path even if the present one works. */
     force: z.boolean(),
     task: recoveryTask,
+    saysSent,
   }),
-  z.object({ type: z.literal('challenge'), nonce: keySchema, proof: keySchema, task: recoveryTask }),
+  z.object({ type: z.literal('challenge'), nonce: keySchema, proof: keySchema, task: recoveryTask, saysSent }),
   z.object({ type: z.literal('proof'), proof: keySchema }),
+  /** It has sent enough heartbeats for the peer to judge by. */
+  z.object({ type: z.literal('sent') }),
   z.object({ type: z.literal('heard'), heard: z.boolean() }),
   /** Where its WireGuard listens. */
   z.object({ type: z.literal('port'), port: portSchema }),

@@ -180,7 +180,17 @@ export function starvedHub() {
     const leaves = await addLeaves(lab, hub, Number(process.env.PEERS ?? 100));
     report(`Upgrading ${leaves.length} peers, with no priority`, [await seconds(() => upgradeAll(hub, leaves))], 's');
     await sleep(2 * SETTLING_MS);
-    report('Healthy tunnels taken for dead until then', [hub.daemon.output.match(/is recovering/g)?.length ?? 0], '');
+    const logged = (hosts: Host[], words: string) => [
+      hosts.flatMap(({ daemon }) => daemon.output.split(words).slice(1)).length,
+    ];
+    report('Healthy tunnels taken for dead until then, by the hub', logged([hub], 'is recovering'), '');
+    report('By its peers', logged(leaves, 'is recovering'), '');
+    report(
+      'Healthy paths replaced',
+      logged([hub], 'Found a direct path').map((count) => count - leaves.length),
+      '',
+    );
+    await lab.saveLogs('lab-logs/starved-hub');
     await reportFootprint(`${leaves.length} tunnels`, hub, await daemonPid(hub));
     const lost: number[] = [];
     const times = await repeat(runs(3), async (index) => {

@@ -113,7 +113,7 @@ export function createEstablisher({ network, lifecycle, takeovers, tasks }: Depe
     await lifecycle.route(tunnel);
     // A PostUp hook may count on reaching the other end.
     channel.send({ type: 'routed' });
-    const routed = channel.expect('routed');
+    const routed = channel.expectWithin(CONVERSATION_TIMEOUT_MS, 'routed');
     // The peer's WireGuard counts a handshake only once a packet follows it, and ours does not repeat that packet.
     while (!(await within(REMIND_EVERY_MS, routed))) if (leads) await lifecycle.sendKeepalive(tunnel);
     await lifecycle.postUp(tunnel, report, signal);

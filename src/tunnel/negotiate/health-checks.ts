@@ -89,17 +89,17 @@ export function createHealthChecks({
     const began = now();
     const proven = await prove();
     if (!proven) return 'crossed';
-    const { secret, task } = proven;
+    const { secret, task, saysSent } = proven;
     // The proofs took a round trip, through the same queues that the heartbeats will meet.
     const windowMs = CHECK_MS + 2 * Math.min(now() - began, MAX_ROUND_TRIP_MS);
     const [parts, side] = [
       { network, lifecycle, devices },
-      { secret, leads, report },
+      { secret, leads, report, saysSent },
     ];
     if (task === 'renew-key')
       return renewKey(lifecycle.usePresharedKeys, channel, tunnel, side).then(() => 'unchanged');
     if (task === 'find-lan' && !(await moveToLan(parts, channel, tunnel, side))) return 'unchanged';
-    const works = !force && (await checkBothDirections(devices, channel, tunnel, windowMs));
+    const works = !force && (await checkBothDirections(devices, channel, tunnel, { windowMs, saysSent }));
     if (!works) {
       if (!force) listener?.onDead(tunnel);
       await moveToNewPath(parts, channel, tunnel, side);
@@ -133,7 +133,8 @@ export function createHealthChecks({
         );
       }),
 
-    async respond(channel, { tunnel: id, nonce, force, task }, report) {
+    async respond(channel, opening, report) {
+      const { tunnel: id, force, task } = opening;
       const { self, peer } = channel.pair;
       // The peer's "commit" may still be on its way.
       const known = registry.byId(id);
@@ -146,7 +147,7 @@ export function createHealthChecks({
       current?.channel.fail(superseded());
       await run(tunnel, { channel, leads: false, force, report }, async () => {
         const isAgreed = task === 'renew-key' ? await mayRenewKey(devices, tunnel) : mayMoveToLan(tunnel);
-        return proveAsCallee(channel, tunnel, nonce, isAgreed ? task : undefined);
+        return proveAsCallee(channel, tunnel, opening, isAgreed ? task : undefined);
       });
     },
 

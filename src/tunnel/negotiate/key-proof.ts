@@ -12,6 +12,8 @@ export interface Proven {
   readonly secret: Key;
   /** Set if the caller asked for it and the callee agreed. */
   readonly task: RecoveryTask | undefined;
+  /** Both hosts know the message `sent`. */
+  readonly saysSent: boolean;
 }
 
 /** Opens a recovery. Gives undefined if the peer's own recovery goes first. */
@@ -21,26 +23,26 @@ export async function proveAsCaller(
   opening: Pick<MessageOf<'recover'>, 'request' | 'force' | 'task'>,
 ): Promise<Proven | undefined> {
   const nonce = randomKey();
-  channel.send({ type: 'recover', tunnel: tunnel.id, nonce, ...opening });
+  channel.send({ type: 'recover', tunnel: tunnel.id, nonce, saysSent: true, ...opening });
   const reply = await channel.expect('challenge', 'crossed');
   if (reply.type === 'crossed') return undefined;
   const secret = conversationSecret(tunnel, nonce, reply.nonce);
   verify(channel, reply.proof, deriveKey(secret, 'callee'));
   channel.send({ type: 'proof', proof: deriveKey(secret, 'caller') });
-  return { secret, task: reply.task && opening.task };
+  return { secret, task: reply.task && opening.task, saysSent: reply.saysSent === true };
 }
 
 export async function proveAsCallee(
   channel: Channel,
   tunnel: Credentials,
-  theirNonce: Key,
+  opening: Pick<MessageOf<'recover'>, 'nonce' | 'saysSent'>,
   task: RecoveryTask | undefined,
 ): Promise<Proven> {
   const nonce = randomKey();
-  const secret = conversationSecret(tunnel, theirNonce, nonce);
-  channel.send({ type: 'challenge', nonce, proof: deriveKey(secret, 'callee'), task });
+  const secret = conversationSecret(tunnel, opening.nonce, nonce);
+  channel.send({ type: 'challenge', nonce, proof: deriveKey(secret, 'callee'), task, saysSent: true });
   verify(channel, (await channel.expect('proof')).proof, deriveKey(secret, 'caller'));
-  return { secret, task };
+  return { secret, task, saysSent: opening.saysSent === true };
 }
 
 function conversationSecret({ id, keys }: Credentials, callerNonce: Key, calleeNonce: Key): Key {

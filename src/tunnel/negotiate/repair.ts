@@ -1,7 +1,6 @@
 // The two steps of a recovery: check the path, and move to a new one. Both hosts run them at the same time.
 
-import { now, sleep } from '../../common/async.ts';
-import type { Key } from '../../common/keys.ts';
+import { createAlarm, now } from '../../common/async.ts';
 import type { Reporter } from '../../common/report.ts';
 import type { Channel } from '../../protocol/channel.ts';
 import type { Network } from '../../traversal/network.ts';
@@ -11,6 +10,7 @@ import type { Lifecycle } from '../device/lifecycle.ts';
 import { HANDSHAKE_TIMEOUT_MS, noHandshake } from '../device/lifecycle.ts';
 import type { Tunnel } from '../state/tunnel.ts';
 import { awaitBothListening } from './establish.ts';
+import type { Proven } from './key-proof.ts';
 
 const HEARTBEAT_EVERY_MS = 40;
 /** The time alone is not enough, since this process may not have run for most of it. */
@@ -25,34 +25,47 @@ export interface RepairDependencies {
   readonly devices: Pick<Devices, 'read' | 'sendKeepalive' | 'listenOn' | 'aimAt'>;
 }
 
-/** Both hosts send heartbeats through the tunnel, and say whether they heard the other's within the time. */
+/**
+ * Both hosts send heartbeats through the tunnel, and say whether they heard the other's within the time. An overloaded
+ * peer may not have sent any by then, so silence counts only once it says that it has.
+ */
 export async function checkBothDirections(
   devices: Pick<Devices, 'read' | 'sendKeepalive'>,
   channel: Channel,
   tunnel: Tunnel,
-  windowMs: number,
+  { windowMs, saysSent }: { windowMs: number; saysSent: boolean },
 ): Promise<boolean> {
   const received = async (): Promise<number | undefined> => (await devices.read(tunnel))?.rxBytes;
   const before = await received();
   const deadline = now() + windowMs;
+  let [hasSent, peerHasSent] = [!saysSent, !saysSent];
   let ours: boolean | undefined;
   let theirs: boolean | undefined;
-  const verdict = channel.expect('heard').then(({ heard }) => {
-    theirs = heard;
-  });
+  async function listen(): Promise<void> {
+    // Only if both have heard can this outlast the check, and then the conversation is over.
+    while (theirs === undefined || (theirs && ours === undefined && !peerHasSent)) {
+      const message = await channel.expect('sent', 'heard');
+      if (message.type === 'sent') peerHasSent = true;
+      else theirs = message.heard;
+      alarm.ring();
+    }
+  }
+  const alarm = createAlarm();
   // If this fails, so does the sleep below, with the same reason.
-  verdict.catch((error: unknown) => channel.fail(error));
+  listen().catch((error: unknown) => channel.fail(error));
 
   for (let beats = 0; ; beats++) {
+    const isDue = now() >= deadline && beats >= FEWEST_HEARTBEATS;
+    if (isDue && !hasSent && theirs === undefined) channel.send({ type: 'sent' });
+    hasSent ||= isDue;
     if (ours === undefined) {
-      const heard = (await received()) !== before;
-      ours = heard || (now() < deadline || beats < FEWEST_HEARTBEATS ? undefined : false);
+      const isLastReading = isDue && (peerHasSent || theirs === false);
+      ours = (await received()) !== before || (isLastReading ? false : undefined);
       if (ours !== undefined) channel.send({ type: 'heard', heard: ours });
     }
     if (ours !== undefined && theirs !== undefined) return ours && theirs;
     if (theirs === undefined) await devices.sendKeepalive(tunnel);
-    const pause = sleep(beats < QUICK_HEARTBEATS ? HEARTBEAT_EVERY_MS : SLOW_HEARTBEAT_EVERY_MS, channel.signal);
-    await (ours === undefined ? pause : Promise.race([verdict, pause]));
+    await alarm.sleep(beats < QUICK_HEARTBEATS ? HEARTBEAT_EVERY_MS : SLOW_HEARTBEAT_EVERY_MS, channel.signal);
   }
 }
 
@@ -61,7 +74,7 @@ export async function moveToNewPath(
   { network, lifecycle, devices }: RepairDependencies,
   channel: Channel,
   tunnel: Tunnel,
-  { secret, leads, report }: { secret: Key; leads: boolean; report: Reporter },
+  { secret, leads, report, saysSent }: Pick<Proven, 'secret' | 'saysSent'> & { leads: boolean; report: Reporter },
 ): Promise<void> {
   const { isFixed, port, kind } = tunnel.path;
   const fixedPort = isFixed ? port : null;
@@ -83,6 +96,7 @@ export async function moveToNewPath(
     throw error;
   }
   await awaitBothListening(lifecycle, channel, tunnel);
-  if (!(await checkBothDirections(devices, channel, tunnel, HANDSHAKE_TIMEOUT_MS))) throw noHandshake(tunnel);
+  if (!(await checkBothDirections(devices, channel, tunnel, { windowMs: HANDSHAKE_TIMEOUT_MS, saysSent })))
+    throw noHandshake(tunnel);
   network.stats.recoveries++;
 }
