@@ -190,7 +190,6 @@ export function starvedHub() {
       logged([hub], 'Found a direct path').map((count) => count - leaves.length),
       '',
     );
-    await lab.saveLogs('lab-logs/starved-hub');
     await reportFootprint(`${leaves.length} tunnels`, hub, await daemonPid(hub));
     const lost: number[] = [];
     const times = await repeat(runs(3), async (index) => {

@@ -135,12 +135,10 @@ export class Lab {
 
   async saveLogs(folder: string) {
     await mkdir(folder, { recursive: true });
-    for (const host of this.hosts) {
-      await Promise.race([
-        host.run(host.isVm ? 'journalctl --no-pager --output=short-precise' : 'true').then(() => host.snapshot()),
-        new Promise((resolve) => setTimeout(resolve, 15_000).unref()),
-      ]).catch(() => undefined);
-    }
+    const snapshots = this.hosts.map((host) =>
+      host.run(host.isVm ? 'journalctl --no-pager --output=short-precise' : 'true').then(() => host.snapshot()),
+    );
+    await Promise.race([Promise.allSettled(snapshots), new Promise((resolve) => setTimeout(resolve, 30_000).unref())]);
     for (const machine of await this.startedMachines()) {
       await writeFile(`${folder}/${machine.name}.log`, machine.log);
     }
