@@ -4,6 +4,7 @@ import { toWirescaleError } from '../../common/errors.ts';
 import type { Log } from '../../common/report.ts';
 import type { Stats } from '../../common/stats.ts';
 import type { Tasks } from '../../common/tasks.ts';
+import { installedFiles } from '../../config/check.ts';
 import type { DaemonSettings } from '../../config/daemon-file.ts';
 import type { Reconcile } from '../../host/reconciler.ts';
 import type { SpliceSupport } from '../../host/splice/support.ts';
@@ -105,10 +106,12 @@ export function createTransparent({
     start: policy.start,
     async prepare(report) {
       const { accept, auto, 'on-demand': onDemand } = settings();
-      if (accept.length + auto.length + onDemand.length === 0) return;
+      const isCalledFor = accept.length + auto.length + onDemand.length > 0;
+      // Without peer files, every upgrade is a transparent one.
+      if (!isCalledFor && (await hasPeerFiles())) return;
       await spliceSupport().catch((error: unknown) => {
         const { message, hint } = toWirescaleError(error);
-        report.warn(`${message} ${hint}`);
+        if (isCalledFor) report.warn(`${message} ${hint}`);
       });
     },
     onIdentityChange: policy.refresh,
@@ -155,6 +158,10 @@ export function createTransparent({
       await reconcile();
     },
   };
+}
+
+async function hasPeerFiles(): Promise<boolean> {
+  return (await installedFiles().catch(() => [])).some((path) => path.endsWith('.conf'));
 }
 
 function whyNoRoutes(host: string, support: RouteSupport | undefined): string | undefined {
