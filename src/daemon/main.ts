@@ -13,6 +13,7 @@ import type { Core } from './core.ts';
 import type { Command, Request, Results } from './local-protocol.ts';
 import { type LocalServerOptions, serveLocally } from './local-server.ts';
 import { createLogger } from './logger.ts';
+import { releaseMemoryWhenIdle } from './memory.ts';
 import { serveMetrics } from './metrics.ts';
 import { createPeerServer } from './peer-server.ts';
 import { claimRunDirectory, giveSocketToAdmins } from './run-directory.ts';
@@ -46,6 +47,7 @@ export async function runDaemon(commandLine: Partial<DaemonSettings>): Promise<v
   const collectMetrics = coalesce(() => metrics(daemon));
   if (settings['metrics-port']) await serveMetrics(settings['metrics-port'], collectMetrics, log);
   for (const feature of features) await feature.prepare?.(reportTo(log));
+  releaseMemoryWhenIdle();
   systemd.ready();
   log.info('Ready');
 

@@ -1,0 +1,37 @@
+// V8 collects its old garbage only when more arrives, so a daemon that falls idle after a burst of work would keep it.
+import { performance } from 'node:perf_hooks';
+import { setFlagsFromString } from 'node:v8';
+import { runInNewContext } from 'node:vm';
+import { libc } from '../host/raw-sockets.ts';
+
+const LOOK_EVERY_MS = 5000;
+const GROWTH_BYTES = 1024 * 1024;
+/** The share of the time in which the event loop may have worked. */
+const IDLE_UTILIZATION = 0.05;
+
+/** Gives memory back to the kernel whenever the daemon has grown and is idle. */
+export function releaseMemoryWhenIdle(): void {
+  setFlagsFromString('--expose-gc');
+  const collectGarbage: () => void = runInNewContext('gc');
+  const trimHeap = findMallocTrim();
+  let [smallest, utilization] = [process.memoryUsage.rss(), performance.eventLoopUtilization()];
+  setInterval(() => {
+    const isIdle = performance.eventLoopUtilization(utilization).utilization < IDLE_UTILIZATION;
+    smallest = Math.min(smallest, process.memoryUsage.rss());
+    if (isIdle && process.memoryUsage.rss() > smallest + GROWTH_BYTES) {
+      collectGarbage();
+      trimHeap?.(0);
+      smallest = process.memoryUsage.rss();
+    }
+    utilization = performance.eventLoopUtilization();
+  }, LOOK_EVERY_MS).unref();
+}
+
+/** Only glibc has it, and only glibc needs it. */
+function findMallocTrim(): ((padding: number) => number) | undefined {
+  try {
+    return libc.func('int malloc_trim(size_t)');
+  } catch {
+    return undefined;
+  }
+}
