@@ -13,6 +13,7 @@ const say = (text: string) => console.log(`${new Date().toISOString().slice(11, 
 
 const FORBIDDEN_PORT = 9999;
 const MEMORY_SLACK_MB = 15;
+const CYCLES_PER_REPORT = 100;
 
 async function resources(host: Host) {
   const pid = await daemonPid(host);
@@ -64,8 +65,12 @@ await inLab(async (lab) => {
   for (let number = 0; number < 30; number++) await cycle(number);
   await sleep(3000);
   const warm = await Promise.all([bob, carol, dave].map(resources));
-  for (let number = 0; number < cycles; number++) await cycle(number);
-  say(`${cycles} cycles of up and down`);
+  for (let number = 1; number <= cycles; number++) {
+    await cycle(number);
+    if (number % CYCLES_PER_REPORT !== 0 && number !== cycles) continue;
+    const megabytes = (await Promise.all([bob, carol, dave].map(resources))).map(({ memory }) => memory);
+    say(`${number} cycles of up and down; the daemons take ${megabytes.join(', ')} MB`);
+  }
   await expectNoLeak([bob, carol, dave], warm);
 
   // Every policy of the run forbids one port, and alice must never reach the web but through bob.

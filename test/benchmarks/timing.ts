@@ -49,22 +49,41 @@ export async function upgrade() {
 }
 
 /** A restart leaves the kernel's modules loaded, so only the very first upgrade after boot pays for those. */
+async function restartDaemons(hosts: Host[]) {
+  await Promise.all(hosts.map((host) => host.sh('systemctl restart wirescaled')));
+  await sleep(3000);
+}
+
+/** Version 2.0.0 reports to systemd through a child process. */
+const INSTALL_RELEASED = `
+  systemctl stop wirescaled
+  rm -r /usr/local/lib/wirescale /var/lib/wirescale
+  cp -r /opt/lab/released/dist /usr/local/lib/wirescale
+  mkdir -p /run/systemd/system/wirescaled.service.d
+  printf '[Service]\\nNotifyAccess=all\\n' >/run/systemd/system/wirescaled.service.d/notify.conf
+  systemctl daemon-reload
+  systemctl start wirescaled`;
+
+/** Version 2.0.0 is the rival, since the speed of VM hosts differs by half from one machine to the next. */
 export function vmUpgrade() {
   return inLab(async (lab) => {
+    lab.extras.push(built('released'));
     const { alice, bob } = await lab.transparentPair({ vm: true });
     const once = async () => (await timeUpgrades(alice, bob, 1))[0];
-    async function asDaemonsFirst() {
-      await Promise.all([alice, bob].map((host) => host.sh('systemctl restart wirescaled')));
-      await sleep(3000);
-      return once();
+    const asDaemonsFirst = () => restartDaemons([alice, bob]).then(once);
+    async function measure(what: string) {
+      report(`\`upgrade\`, VM hosts, ${what}, a restarted daemon's first`, await repeat(runs(3), asDaemonsFirst), 's');
+      report('Later ones', await repeat(runs(5), once), 's');
     }
     await sleep(10_000);
     report('`upgrade`, VM hosts, transparent, the first after boot', [await once()], 's');
-    report("A restarted daemon's first", await repeat(runs(3), asDaemonsFirst), 's');
-    report('Later ones', await repeat(runs(5), once), 's');
+    await measure('transparent');
     await connectFiles(alice, bob);
-    report("`upgrade`, VM hosts, configured, a restarted daemon's first", await repeat(runs(3), asDaemonsFirst), 's');
-    report('Later ones', await repeat(runs(5), once), 's');
+    await measure('configured');
+    await Promise.all([alice, bob].map((host) => host.sh(INSTALL_RELEASED)));
+    await measure('configured, version 2.0.0');
+    await Promise.all([alice, bob].map((host) => host.sh('rm /etc/wirescale/*.conf')));
+    await measure('transparent, version 2.0.0');
   });
 }
 
@@ -202,7 +221,11 @@ export async function original() {
         'MB',
       );
     }
-    await measure('ours', runs(5), () => alice.sh('wirescale down bob'));
+    const down = () => alice.sh('wirescale down bob');
+    await measure('ours', runs(5), down);
+    const downAndRestart = () => down().then(() => restartDaemons([alice, bob]));
+    await restartDaemons([alice, bob]);
+    await measure("ours, a restarted daemon's first", runs(3), downAndRestart);
     await onBoth(async (host, peer) => {
       await host.sh('/opt/lab/clone/uninstall.sh');
       await Promise.all([installOriginal(host), fileForOriginal(host, peer, host === alice ? ALICE : BOB)]);

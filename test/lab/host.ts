@@ -58,7 +58,8 @@ export class Host {
     if (this.isVm) return void (await this.sh('systemctl enable --now --quiet tailscaled'));
     const socket = this.hasStandIn ? '/run/tailscale/real.sock' : SOCKET;
     // The lab's control server asks for listening ports. Each listing walks the TCP table that all namespaces share.
-    this.tailscaled = this.start(`set -a; TS_PORTLIST=false; [ ! -e /etc/default/tailscaled ] || . /etc/default/tailscaled
+    this.tailscaled =
+      this.start(`set -a; TS_PORTLIST=false; [ ! -e /etc/default/tailscaled ] || . /etc/default/tailscaled
       exec tailscaled \${NO_LOGS---no-logs-no-support} --port=41641 --socket=${socket} $FLAGS ${flags}`);
     await until('tailscaled to listen', () => this.succeeds(`test -S ${socket}`));
     if (!this.hasStandIn) return;
