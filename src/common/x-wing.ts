@@ -1,6 +1,6 @@
-// X-Wing is the hybrid of ML-KEM-768 and X25519 in draft-connolly-cfrg-xwing-kem. Import this file only when a key is
-// to be negotiated: it brings in the library. The library's ready-made X-Wing computes X25519 in JavaScript, and makes
-// both key pairs again for each ciphertext, which takes a small host seconds. A test holds this one to agree with it.
+// X-Wing is the hybrid of ML-KEM-768 and X25519 in draft-connolly-cfrg-xwing-kem. Import this file only when it is
+// needed: it brings in the library. The library's ready-made X-Wing computes X25519 in JavaScript, and makes both key
+// pairs again for each ciphertext, which takes a small host seconds. A test holds this one to agree with it.
 
 import { createHash, randomBytes } from 'node:crypto';
 import { ml_kem768 } from '@noble/post-quantum/ml-kem.js';

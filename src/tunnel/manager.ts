@@ -227,6 +227,7 @@ export function createTunnelManager({
       savedTunnels.onChange(onTunnelsChanged);
       onTunnelsChanged();
       revocation.start();
+      upgrades.prepare();
       monitor.start({
         onLiveness(tunnel, liveness) {
           recoveries.onLiveness(tunnel, liveness);

@@ -50,19 +50,17 @@ export interface KemSupply {
 }
 
 export function createKemSupply(): KemSupply {
-  let [spare, isInUse]: [KemOffer | undefined, boolean] = [undefined, false];
+  let spare: KemOffer | undefined;
   async function makeSpare(): Promise<void> {
     spare ??= await offerKem().catch(() => undefined);
   }
   return {
     async take() {
       const offer = spare;
-      [spare, isInUse] = [undefined, true];
+      spare = undefined;
       return offer ?? offerKem();
     },
-    refill() {
-      if (isInUse) setTimeout(makeSpare, SPARE_AFTER_MS).unref();
-    },
+    refill: () => void setTimeout(makeSpare, SPARE_AFTER_MS).unref(),
   };
 }
 

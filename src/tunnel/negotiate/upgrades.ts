@@ -61,6 +61,8 @@ export interface Acceptance {
 
 /** Both sides of making a tunnel. Requests for one peer take turns, and those for different peers run in parallel. */
 export interface Upgrades {
+  /** Loads the post-quantum library and makes a key pair soon, so that the next upgrade waits for neither. */
+  prepare(): void;
   initiate(pair: Pair, options: UpgradeOptions, operation: Operation): Promise<Upgraded>;
   /** One attempt to make a tunnel again, with its names and options. */
   recreate(saved: SavedTunnel, operation: Operation): Promise<void>;
@@ -103,6 +105,10 @@ export function createUpgrades({
   const [turns, kems] = [createLocks(), createKemSupply()];
   /** The peers that this host is making an offer to right now. */
   const offering = new Set<string>();
+
+  function prepare(): void {
+    if (settings()['post-quantum'] !== 'off') kems.refill();
+  }
 
   async function finishRemovals(nodeId: string, report: Reporter): Promise<void> {
     for (const tunnel of registry.withPeer(nodeId))
@@ -161,7 +167,7 @@ export function createUpgrades({
       return tunnel;
     } finally {
       offering.delete(pair.peer.id);
-      kems.refill();
+      prepare();
     }
   }
 
@@ -194,6 +200,7 @@ export function createUpgrades({
   }
 
   return {
+    prepare,
     accept,
 
     async initiate(pair, options, operation) {
