@@ -64,7 +64,7 @@ const INSTALL_RELEASED = `
   systemctl daemon-reload
   systemctl start wirescaled`;
 
-/** Version 2.0.0 is the rival, since the speed of VM hosts differs by half from one machine to the next. */
+/** Version 2.0.0 is the rival, since the speed of VM hosts can differ twofold from one run to the next. */
 export function vmUpgrade() {
   return inLab(async (lab) => {
     lab.extras.push(built('released'));
