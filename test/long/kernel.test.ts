@@ -49,7 +49,9 @@ test('an exit node works on the kernel, and outlasts a restart of its unit and a
 test('a kernel that lacks a piece of the splice is named by allow, upgrade and doctor', async () => {
   await Promise.all([
     alice.sh('rm /etc/wirescale/bob.conf'),
-    bob.sh('rm /etc/wirescale/alice.conf; echo install act_mirred /bin/false >/etc/modprobe.d/lab.conf'),
+    // The daemon has loaded the module when it started, and remembers that it works.
+    bob.sh(`rm /etc/wirescale/alice.conf; echo install act_mirred /bin/false >/etc/modprobe.d/lab.conf
+      modprobe --remove act_mirred; systemctl restart wirescaled`),
   ]);
   expect((await bob.wirescale('allow alice')).stderr).toContain('Warning: The kernel lacks the module act_mirred');
   expectFailure(
