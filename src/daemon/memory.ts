@@ -17,8 +17,9 @@ export function releaseMemoryWhenIdle(): void {
   let [smallest, utilization] = [process.memoryUsage.rss(), performance.eventLoopUtilization()];
   setInterval(() => {
     const isIdle = performance.eventLoopUtilization(utilization).utilization < IDLE_UTILIZATION;
-    smallest = Math.min(smallest, process.memoryUsage.rss());
-    if (isIdle && process.memoryUsage.rss() > smallest + GROWTH_BYTES) {
+    const resident = process.memoryUsage.rss();
+    smallest = Math.min(smallest, resident);
+    if (isIdle && resident > smallest + GROWTH_BYTES) {
       collectGarbage();
       trimHeap?.(0);
       smallest = process.memoryUsage.rss();
