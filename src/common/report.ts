@@ -1,4 +1,4 @@
-import { toWirescaleError } from './errors.ts';
+import { messageOf, toWirescaleError } from './errors.ts';
 
 /** Where an operation says what it is doing: the log, and the terminal of whoever asked for it. */
 export interface Reporter {
@@ -22,6 +22,11 @@ export function logFailure(log: Log, error: unknown): void {
   const { code, message, hint, cause } = toWirescaleError(error);
   log.error(`${message} ${hint} [${code}]`);
   if (code === 'internal' && cause instanceof Error) log.error(cause.stack ?? '');
+}
+
+/** For `.catch()` and for `error` events, where the work goes on without the step that failed. */
+export function orLog(log: Log, action: string, level: 'debug' | 'warn' = 'debug'): (error: unknown) => undefined {
+  return (error) => void log[level](`Could not ${action}: ${messageOf(error)}`);
 }
 
 /** One request's context. Its id is in the progress lines and in both hosts' logs. */

@@ -8,6 +8,8 @@ import { installedFiles } from '../../config/check.ts';
 import type { DaemonSettings } from '../../config/daemon-file.ts';
 import type { Reconcile } from '../../host/reconciler.ts';
 import type { SpliceSupport } from '../../host/splice/support.ts';
+import type { AdmittedPeer } from '../../routing/splice/peers.ts';
+import { planSplice, planUnspliced } from '../../routing/splice/plan.ts';
 import type { LocalApi } from '../../tailnet/local-api.ts';
 import type { Pins } from '../../tailnet/pins.ts';
 import { createPolicyReader } from '../../tailnet/policy.ts';
@@ -22,9 +24,7 @@ import type { Feature } from '../feature.ts';
 import { createAllowedIps } from './allowed-ips.ts';
 import { createTransparentConsent } from './consent.ts';
 import { createFallbackController, FELL_BACK } from './fallback.ts';
-import { planSplice, planUnspliced } from './plan.ts';
 import { createPolicyWatch } from './policy-watch.ts';
-import type { AdmittedPeer } from './shared-rules.ts';
 import type { RouteSupport } from './test-call.ts';
 import { isTestCall } from './test-call.ts';
 

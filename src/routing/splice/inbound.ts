@@ -5,11 +5,11 @@ import type { Family } from '../../common/address.ts';
 import { FAMILIES, familyOf, singleAddress } from '../../common/address.ts';
 import { mergeNetworks } from '../../common/networks.ts';
 import { formatRange } from '../../common/ports.ts';
-import type { HostSnapshot } from '../../routing/model.ts';
-import { chain, forAddresses, forAny, HOOK_PRIORITY, IP, type Line, networkSet, quoted } from '../../routing/nft.ts';
-import { SPLICE_MARK } from '../../routing/numbers.ts';
 import type { Grant, Permissions } from '../../tailnet/packet-filter.ts';
 import { deliveredNetworks } from '../../tailnet/routes.ts';
+import type { HostSnapshot } from '../model.ts';
+import { chain, forAddresses, forAny, HOOK_PRIORITY, IP, type Line, networkSet, quoted } from '../nft.ts';
+import { SPLICE_MARK } from '../numbers.ts';
 import { HAS_LAPSED, renewalChain } from './lease.ts';
 import {
   type AdmittedPeer,
@@ -22,7 +22,7 @@ import {
   IS_TEST,
   IS_TEST_REPLY,
   type TransparentRouting,
-} from './shared-rules.ts';
+} from './peers.ts';
 
 /** A fragment that starts sooner, in units of 8 bytes, could overwrite the header that was judged. */
 const FIRST_SAFE_FRAGMENT = 10;

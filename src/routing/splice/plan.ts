@@ -1,11 +1,11 @@
-import type { HostSnapshot } from '../../routing/model.ts';
-import { chain, forAny, quoted } from '../../routing/nft.ts';
-import { HOP_LINK } from '../../routing/numbers.ts';
-import type { FeaturePlan } from '../../routing/plan.ts';
-import { forwardToHop, inboundChains } from './inbound-rules.ts';
-import { outboundChains } from './outbound-rules.ts';
-import type { TransparentRouting } from './shared-rules.ts';
-import { spliceSets } from './shared-rules.ts';
+import type { HostSnapshot } from '../model.ts';
+import { chain, forAny, quoted } from '../nft.ts';
+import { HOP_LINK } from '../numbers.ts';
+import type { FeaturePlan } from '../plan.ts';
+import { forwardToHop, inboundChains } from './inbound.ts';
+import { outboundChains } from './outbound.ts';
+import type { TransparentRouting } from './peers.ts';
+import { spliceSets } from './peers.ts';
 
 /** The links of transparent tunnels that nothing can splice, as when the daemon stops. */
 export function planUnspliced(links: readonly string[]): FeaturePlan {

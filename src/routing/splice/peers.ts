@@ -3,10 +3,10 @@
 import type { Cidr } from '../../common/address.ts';
 import { FAMILIES, type Family, familyOf, ofFamily } from '../../common/address.ts';
 import { formatRange } from '../../common/ports.ts';
-import type { Splice } from '../../routing/model.ts';
-import { forAny, IP, type Line, networkSet } from '../../routing/nft.ts';
-import { CONTROL_PORT, LEGACY_PORT, TEST_PORTS } from '../../routing/numbers.ts';
 import type { AddressPair, PeerPolicy } from '../../tailnet/policy.ts';
+import type { Splice } from '../model.ts';
+import { forAny, IP, type Line, networkSet } from '../nft.ts';
+import { CONTROL_PORT, LEGACY_PORT, TEST_PORTS } from '../numbers.ts';
 
 /** A transparent tunnel whose ACLs are known. */
 export interface AdmittedPeer {

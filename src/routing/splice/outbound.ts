@@ -2,11 +2,11 @@
 // They get their tunnel's mark once routing, NAT and the host's firewall are done with them. The rest go to tailscaled.
 
 import { FAMILIES, ofFamily, TAILNET_RANGES } from '../../common/address.ts';
-import type { HostSnapshot } from '../../routing/model.ts';
-import type { Line } from '../../routing/nft.ts';
-import { chain, forAddresses, forAny, HOOK_PRIORITY, IP, quoted } from '../../routing/nft.ts';
-import { spliceMarkFor } from '../../routing/numbers.ts';
 import type { AddressPair } from '../../tailnet/policy.ts';
+import type { HostSnapshot } from '../model.ts';
+import type { Line } from '../nft.ts';
+import { chain, forAddresses, forAny, HOOK_PRIORITY, IP, quoted } from '../nft.ts';
+import { spliceMarkFor } from '../numbers.ts';
 import { HAS_LAPSED } from './lease.ts';
 import {
   type AdmittedPeer,
@@ -18,7 +18,7 @@ import {
   IS_FLOW,
   IS_TEST,
   IS_TEST_REPLY,
-} from './shared-rules.ts';
+} from './peers.ts';
 
 export function outboundChains(all: readonly AdmittedPeer[], { tailscaleLink, linkIndexes }: HostSnapshot): string[] {
   const admitted = all.filter(({ device }) => linkIndexes.has(device));
