@@ -1,16 +1,21 @@
-import { access, mkdir, open, readFile, rename, rm } from 'node:fs/promises';
+// A change to a folder survives a power failure only once that folder has been synced, so every change here syncs it.
+import { access, lstat, mkdir, open, readFile, rename, rm } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import { ignoring } from './errors.ts';
 
-/** Replaces a file that only root may read. A crash leaves the old content or the new, never a mixture. */
-export async function writePrivateFile(path: string, content: string): Promise<void> {
+/**
+ * Replaces a file. A crash leaves the old content or the new, never a mixture. Only root may read it, unless `mode`
+ * says otherwise.
+ */
+export async function writePrivateFile(path: string, content: string, mode = 0o600): Promise<void> {
   const temporary = `${path}.new`;
-  await makePrivateFolder(dirname(path));
+  await makeFolder(dirname(path), 0o700);
   try {
     const file = await open(temporary, 'w', 0o600);
     try {
       await file.writeFile(content);
-      await file.datasync();
+      await file.chmod(mode);
+      await file.sync();
     } finally {
       await file.close();
     }
@@ -19,13 +24,33 @@ export async function writePrivateFile(path: string, content: string): Promise<v
     await rm(temporary, { force: true });
     throw error;
   }
+  await syncFolder(dirname(path));
 }
 
-/** Node's recursive mkdir reports a read-only file system as ENOENT. */
-async function makePrivateFolder(path: string): Promise<void> {
+/** Gives false if there was no such file. */
+export async function removeFile(path: string): Promise<boolean> {
+  if (!(await lstat(path).catch(ignoring('ENOENT')))) return false;
+  await rm(path, { force: true });
+  await syncFolder(dirname(path));
+  return true;
+}
+
+/** Makes the parents too. Node's recursive mkdir would not sync them, and reports a read-only file system as ENOENT. */
+export async function makeFolder(path: string, mode: number): Promise<void> {
   if (await exists(path)) return;
-  await makePrivateFolder(dirname(path));
-  await mkdir(path, 0o700).catch(ignoring('EEXIST'));
+  await makeFolder(dirname(path), mode);
+  await mkdir(path, mode).catch(ignoring('EEXIST'));
+  await syncFolder(dirname(path));
+}
+
+async function syncFolder(path: string): Promise<void> {
+  const folder = await open(path, 'r');
+  try {
+    // Some file systems cannot sync a folder.
+    await folder.sync().catch(ignoring('EINVAL'));
+  } finally {
+    await folder.close();
+  }
 }
 
 export function exists(path: string, mode?: number): Promise<boolean> {

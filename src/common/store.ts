@@ -2,7 +2,7 @@ import { readdir, readFile, rename, rm } from 'node:fs/promises';
 import * as z from 'zod/mini';
 import { createLocks } from './async.ts';
 import { hostFailure, ignoring } from './errors.ts';
-import { writePrivateFile } from './files.ts';
+import { removeFile, writePrivateFile } from './files.ts';
 import type { Log } from './report.ts';
 import { parseJson } from './schemas.ts';
 
@@ -61,6 +61,6 @@ export function createStore<Item extends object>(
           },
         ),
       ),
-    remove: (name) => turns.hold(name, () => rm(pathOf(name), { force: true })),
+    remove: async (name) => void (await turns.hold(name, () => removeFile(pathOf(name)))),
   };
 }

@@ -1,8 +1,8 @@
-import { readdir, readFile, unlink } from 'node:fs/promises';
+import { readdir, readFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import * as z from 'zod/mini';
 import { ignoring, WirescaleError } from '../common/errors.ts';
-import { writePrivateFile } from '../common/files.ts';
+import { removeFile, writePrivateFile } from '../common/files.ts';
 import { parseJson } from '../common/schemas.ts';
 import type { Peer } from './identity.ts';
 import { type Scope, splitId } from './node-id.ts';
@@ -27,13 +27,28 @@ type Protocol = 'own' | 'legacy';
 const FORMAT_VERSION = 1;
 const pinSchema = z.object({ nodeId: z.string(), protocol: z.catch(z.enum(['own', 'legacy']), 'own') });
 
-export function createPins(folder: string): Pins {
+/** Where the pins are kept. A file or folder that is missing is no error. */
+export interface PinFiles {
+  read(path: string): Promise<string | undefined>;
+  write(path: string, text: string): Promise<void>;
+  remove(path: string): Promise<boolean>;
+  list(folder: string): Promise<string[] | undefined>;
+}
+
+const ON_DISK: PinFiles = {
+  read: (path) => readFile(path, 'utf8').catch(ignoring('ENOENT')),
+  write: writePrivateFile,
+  remove: removeFile,
+  list: (folder) => readdir(folder).catch(ignoring('ENOENT')),
+};
+
+export function createPins(folder: string, files = ON_DISK): Pins {
   const pathOf = (scope: Scope, name: string): string => join(folder, scope, `${name}.json`);
   const fileOf = ({ id, name }: Peer): string => pathOf(splitId(id).scope, name);
   const read = (peer: Peer): ReturnType<typeof readPin> => readPin(fileOf(peer));
 
   async function readPin(path: string): Promise<z.infer<typeof pinSchema> | undefined> {
-    const text = await readFile(path, 'utf8').catch(ignoring('ENOENT'));
+    const text = await files.read(path);
     // A damaged pin matches no node.
     return text === undefined ? undefined : (parseJson(pinSchema, text) ?? { nodeId: '', protocol: 'own' });
   }
@@ -49,16 +64,13 @@ export function createPins(folder: string): Pins {
     async pin(peer, protocol) {
       const pin = await read(peer);
       if (pin && (pin.protocol === 'own' || protocol === 'legacy')) return;
-      await writePrivateFile(
-        fileOf(peer),
-        `${JSON.stringify({ version: FORMAT_VERSION, nodeId: peer.id, protocol })}\n`,
-      );
+      await files.write(fileOf(peer), `${JSON.stringify({ version: FORMAT_VERSION, nodeId: peer.id, protocol })}\n`);
     },
     hasSpokenOwnProtocol: async (peer) => (await read(peer))?.protocol === 'own',
-    forget: async (scope, name) => (await unlink(pathOf(scope, name)).then(() => true, ignoring('ENOENT'))) ?? false,
+    forget: (scope, name) => files.remove(pathOf(scope, name)),
     async list(scope) {
-      const files = (await readdir(join(folder, scope)).catch(ignoring('ENOENT'))) ?? [];
-      const names = files.flatMap((file) => /^(.+)\.json$/.exec(file)?.[1] ?? []);
+      const entries = (await files.list(join(folder, scope))) ?? [];
+      const names = entries.flatMap((file) => /^(.+)\.json$/.exec(file)?.[1] ?? []);
       const pins = await Promise.all(names.map((name) => readPin(pathOf(scope, name))));
       return new Map(names.map((name, index) => [name, pins[index]?.nodeId ?? '']));
     },
