@@ -31,6 +31,7 @@ import type { Network } from '../traversal/network.ts';
 import { createNetwork } from '../traversal/network.ts';
 import type { Takeovers } from '../traversal/takeover.ts';
 import { createTakeovers } from '../traversal/takeover.ts';
+import { openUdpSocket } from '../traversal/udp.ts';
 import { returnBorrowedPorts } from '../tunnel/device/borrowed-ports.ts';
 import { effectiveConfigs } from '../tunnel/device/effective-config.ts';
 import type { Lifecycle } from '../tunnel/device/lifecycle.ts';
@@ -81,7 +82,7 @@ export async function openCore(settings: () => DaemonSettings, features: readonl
   );
 
   const pins = createPins(PINS_DIR);
-  const api = createLocalApi(atStart['tailscale-socket']);
+  const api = createLocalApi(atStart['tailscale-socket'], log);
   const tailnets = await openKnownTailnets({
     store: createStore(TAILNETS_DIR, knownTailnetSchema, log),
     api,
@@ -104,9 +105,10 @@ export async function openCore(settings: () => DaemonSettings, features: readonl
   const host = await openHost(wanted, tailnets.ownAddresses, log);
   const { queries, wireguard, devices, reconcile } = host;
 
-  const mappings = atStart['port-mapping'] ? createMappings(queries, tasks) : NO_MAPPINGS;
+  const mappings = atStart['port-mapping'] ? createMappings(queries, tasks, log) : NO_MAPPINGS;
   returnBorrowedPorts({ registry, mappings, api, tasks });
   const network = createNetwork({
+    openUdpSocket,
     queries,
     tailnet,
     mappings,
@@ -115,9 +117,10 @@ export async function openCore(settings: () => DaemonSettings, features: readonl
     portRange: atStart.ports,
     punchesHardNat: atStart['hard-nat'],
     stats,
+    log,
   });
-  const takeovers = createTakeovers(api, queries, atStart.takeover || atStart.legacy);
-  const dial = createDialer(api, atStart.legacy ? LEGACY_PORT : undefined);
+  const takeovers = createTakeovers(api, queries, atStart.takeover || atStart.legacy, log);
+  const dial = createDialer(api, log, atStart.legacy ? LEGACY_PORT : undefined);
   const lifecycle = createLifecycle({
     registry,
     devices,

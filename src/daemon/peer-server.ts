@@ -105,7 +105,7 @@ export function createPeerServer({
       sockets.handleUpgrade(request, stream, head, (socket) => {
         clearTimeout(connections.get(stream)?.opening);
         if (isOtherProtocol) onOtherProtocol(socket, pair);
-        else if (purpose) onCall({ wire: wireOver(socket, purpose, port === CONTROL_PORT), pair }, purpose);
+        else if (purpose) onCall({ wire: wireOver(socket, purpose, port === CONTROL_PORT, log), pair }, purpose);
       });
     } catch (error) {
       refuse(stream, address, 403, messageOf(error));

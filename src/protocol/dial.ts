@@ -4,6 +4,7 @@ import { WebSocket } from 'ws';
 import { type Endpoint, familyOf, formatEndpoint } from '../common/address.ts';
 import { abortable, childController, sleep, within } from '../common/async.ts';
 import { errnoOf, messageOf, WirescaleError } from '../common/errors.ts';
+import type { Log } from '../common/report.ts';
 import { printable } from '../common/text.ts';
 import { CONTROL_PORT } from '../routing/numbers.ts';
 import type { Pair } from '../tailnet/identity.ts';
@@ -27,14 +28,14 @@ const PORT_TRIES = 50;
 const FALLBACK_PORT_AFTER_MS = 1000;
 
 /** A peer whose ACLs do not open our own port is called on `fallbackPort`, if there is one. */
-export function createDialer(api: Pick<LocalApi, 'ping'>, fallbackPort?: number): Dial {
+export function createDialer(api: LocalApi, log: Log, fallbackPort?: number): Dial {
   async function dialPort(pair: Pair, purpose: Purpose, port: number, signal: AbortSignal): Promise<Wire> {
     const timeoutMs = pair.peer.online ? DIAL_TIMEOUT_MS : OFFLINE_TIMEOUT_MS;
     const { from, to } = chooseAddresses(pair);
     for (let tries = 1; ; tries++) {
       const socket = call(from, { address: to, port }, purpose);
       const opened = new Promise<Wire>((resolve, reject) => {
-        socket.once('open', () => resolve(wireOver(socket, purpose, port === CONTROL_PORT))).on('error', reject);
+        socket.once('open', () => resolve(wireOver(socket, purpose, port === CONTROL_PORT, log))).on('error', reject);
       });
       try {
         const wire = await abortable(within(timeoutMs, opened), signal);

@@ -1,6 +1,6 @@
 import type { WebSocket } from 'ws';
 import { within } from '../common/async.ts';
-import { randomHex } from '../common/report.ts';
+import { type Log, orLog, randomHex } from '../common/report.ts';
 import { createTokenBucket } from '../common/token-bucket.ts';
 import { FRAMES_PER_CONNECTION, MAX_UNSENT_BYTES } from './limits.ts';
 
@@ -29,12 +29,14 @@ const LINGER_MS = 2000;
 export const PURPOSES = ['talk', 'line', 'callback'] as const;
 export type Purpose = (typeof PURPOSES)[number];
 
-export function wireOver(socket: WebSocket, purpose: Purpose, isPrivileged: boolean): Wire {
+export function wireOver(socket: WebSocket, purpose: Purpose, isPrivileged: boolean, log: Log): Wire {
   // A control connection stays silent, so that Tailscale can let its own path go idle.
   const fellSilent = purpose === 'line' ? () => false : pingUntilClosed(socket);
   cutOffFloods(socket);
-  // A close event follows every error.
-  socket.on('error', () => undefined);
+  // A close event follows every error, and that is how the listener learns of it.
+  const logError = orLog(log, 'talk to a peer');
+  const onSent = (error?: Error): void => error && logError(error);
+  socket.on('error', logError);
   // Frames can come in the same packet as the HTTP reply, before anyone listens.
   socket.pause();
 
@@ -46,10 +48,10 @@ export function wireOver(socket: WebSocket, purpose: Purpose, isPrivileged: bool
       const answered = new Promise<boolean>((resolve) =>
         socket.on('pong', (data) => String(data) === nonce && resolve(true)),
       );
-      socket.ping(nonce, undefined, () => undefined);
+      socket.ping(nonce, undefined, onSent);
       return (await within(ms, answered)) ?? false;
     },
-    send: (text) => socket.send(text, () => undefined),
+    send: (text) => socket.send(text, onSent),
     close() {
       socket.close();
       setTimeout(() => socket.terminate(), LINGER_MS).unref();

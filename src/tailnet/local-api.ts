@@ -1,6 +1,7 @@
 import * as z from 'zod/mini';
 import { type Endpoint, parseEndpoint } from '../common/address.ts';
 import { errnoOf, messageOf, WirescaleError } from '../common/errors.ts';
+import type { Log } from '../common/report.ts';
 import { createHttpClient, type Question, type Reply } from './http-client.ts';
 import {
   type DerpMap,
@@ -25,6 +26,7 @@ const NETMAP_MASK = 2 | 8 | 16;
 
 const POLLED = ['status?peers=false', 'prefs', 'serve-config', 'debug?action=current-netmap'];
 
+type PingReply = z.infer<typeof pingReply>;
 const busMessage = z.object({ NetMap: z.optional(z.unknown()) });
 
 /** A netmap that has not been parsed yet, which is most of what it costs. */
@@ -61,7 +63,8 @@ export interface LocalApi {
   watch(onChange: () => void, signal: AbortSignal): Promise<void>;
 }
 
-export function createLocalApi(socketPath: string): LocalApi {
+/** Commands give no log. */
+export function createLocalApi(socketPath: string, log?: Log): LocalApi {
   const client = createHttpClient(socketPath);
   const parsed = new WeakMap<Buffer, unknown>();
 
@@ -105,11 +108,18 @@ export function createLocalApi(socketPath: string): LocalApi {
     return NetMap ? { bytes: body, parse: () => NetMap } : null;
   }
 
-  function pathTo(address: string, timeoutMs: number): Promise<Endpoint | 'relay' | undefined> {
-    return call(pingReply, 'POST', `ping?type=disco&ip=${encodeURIComponent(address)}`, timeoutMs).then(
-      (reply) => (!reply || reply.Err ? undefined : (parseEndpoint(reply.Endpoint ?? '') ?? 'relay')),
-      () => undefined,
+  /** Undefined if no answer came. tailscaled never replies to such a ping, so the usual failure is our own timeout. */
+  async function ping(type: 'disco' | 'TSMP', address: string, timeoutMs: number): Promise<PingReply | undefined> {
+    const path = `ping?type=${type}&ip=${encodeURIComponent(address)}`;
+    const reply = await call(pingReply, 'POST', path, timeoutMs).catch(
+      (error: unknown) => void log?.debug(`No answer to a ${type} ping of ${address}: ${messageOf(error)}`),
     );
+    return reply?.Err ? undefined : reply;
+  }
+
+  async function pathTo(address: string, timeoutMs: number): Promise<Endpoint | 'relay' | undefined> {
+    const reply = await ping('disco', address, timeoutMs);
+    return reply && (parseEndpoint(reply.Endpoint ?? '') ?? 'relay');
   }
 
   /** The source that last answered is tried first. tailscaled may be replaced by another version while we run. */
@@ -125,11 +135,7 @@ export function createLocalApi(socketPath: string): LocalApi {
     derpMap: async () => (await call(derpMapReply, 'GET', 'derpmap')) ?? null,
     prefs: async () => (await call(prefsReply, 'GET', 'prefs')) ?? {},
     profileCount: async () => (await call(z.nullable(z.array(z.unknown())), 'GET', 'profiles/'))?.length ?? 0,
-    ping: (address, timeoutMs) =>
-      call(pingReply, 'POST', `ping?type=TSMP&ip=${encodeURIComponent(address)}`, timeoutMs).then(
-        (reply) => reply !== undefined && !reply.Err,
-        () => false,
-      ),
+    ping: async (address, timeoutMs) => (await ping('TSMP', address, timeoutMs)) !== undefined,
     pathTo,
     directEndpoint: (address, timeoutMs) =>
       pathTo(address, timeoutMs).then((path) => (path === 'relay' ? undefined : path)),

@@ -1,30 +1,32 @@
 import { randomInt } from 'node:crypto';
 import { lookup } from 'node:dns/promises';
-import { type Endpoint, familyOf, parseAddress, splitHostPort } from '../common/address.ts';
+import { type Endpoint, FAMILIES, type Family, familyOf, parseAddress, splitHostPort } from '../common/address.ts';
 import { within } from '../common/async.ts';
 import { toWirescaleError, WirescaleError } from '../common/errors.ts';
 import type { PortRange } from '../common/ports.ts';
+import { type Log, orLog } from '../common/report.ts';
 import type { Stats } from '../common/stats.ts';
 import type { HostQueries, LocalAddress } from '../host/queries.ts';
 import { failureFor, type Reconcile } from '../host/reconciler.ts';
 import { OUTER_MARK } from '../routing/numbers.ts';
 import type { Peer } from '../tailnet/identity.ts';
+import type { StunServer } from '../tailnet/stun-servers.ts';
 import type { Tailnet } from '../tailnet/tailnet.ts';
 import { createFlowBudget, type FlowBudget } from './flow-budget.ts';
 import type { Mappings } from './mapping/mappings.ts';
-import { openUdpSocket, type UdpSocket } from './udp.ts';
+import type { OpenUdpSocket, UdpSocket } from './udp.ts';
 
 const LOOKUP_MS = 2000;
 const PORT_TRIES = 200;
-/** Below the kernel's ephemeral range, where few ports are taken, so that a block of them needs few rules. */
+/** Where `openMany` starts. Few ports are in use below the ephemeral range, so one rule can cover the whole block. */
 const BLOCK_STARTS = [16_384, 32_000] as const;
 
-/** What a punch needs of the host and the tailnet. The packets of its sockets stay out of every tunnel. */
+/** What a punch needs from the host and the tailnet. Packets sent from these sockets never enter a tunnel. */
 export interface Network {
-  /** Null leaves the port to daemon.ini's range, or else to the kernel. */
+  /** With null, the port comes from daemon.ini's range if there is one, and otherwise from the kernel. */
   openSocket(port: number | null): Promise<UdpSocket>;
   openMany(count: number): Promise<UdpSocket[]>;
-  /** Removes what the host was given for sockets that are now closed. */
+  /** Removes the host's rules for sockets that are now closed. It never rejects, so it cannot hide another error. */
   tidy(): Promise<void>;
   readonly hasPortRange: boolean;
   readonly stats: Stats;
@@ -41,6 +43,7 @@ export interface Network {
 }
 
 interface Dependencies {
+  readonly openUdpSocket: OpenUdpSocket;
   readonly queries: HostQueries;
   readonly tailnet: Tailnet;
   readonly mappings: Mappings;
@@ -50,40 +53,42 @@ interface Dependencies {
   readonly portRange: PortRange | null;
   readonly punchesHardNat: boolean;
   readonly stats: Stats;
+  readonly log: Log;
 }
 
-export function createNetwork({
-  queries,
-  tailnet,
-  mappings,
-  ports,
-  reconcile,
-  portRange,
-  punchesHardNat,
-  stats,
-}: Dependencies): Network {
-  async function bypassTunnels(opened: readonly UdpSocket[]): Promise<UdpSocket[]> {
-    const sockets = opened.map((socket) => {
-      let isOpen = true;
-      ports.add(socket.port);
-      function close(): Promise<void> {
-        if (isOpen) ports.delete(socket.port);
-        isOpen = false;
-        return socket.close();
-      }
-      return { ...socket, close };
-    });
-    const failure = failureFor(await reconcile());
-    if (!failure) return sockets;
-    await Promise.all(sockets.map((socket) => socket.close()));
-    throw failure;
+export function createNetwork(dependencies: Dependencies): Network {
+  const { queries, tailnet, mappings, ports, reconcile, portRange, stats, log } = dependencies;
+
+  /** The port counts among `ports` until the socket is closed. */
+  async function open(port: number, families: readonly Family[] = FAMILIES): Promise<UdpSocket> {
+    const socket = await dependencies.openUdpSocket(port, families, log);
+    let isOpen = true;
+    ports.add(socket.port);
+    function close(): Promise<void> {
+      if (isOpen) ports.delete(socket.port);
+      isOpen = false;
+      return socket.close();
+    }
+    return { ...socket, close };
+  }
+
+  /** Adds the rules that keep these sockets' packets out of every tunnel. Closes the sockets if that fails. */
+  async function bypassTunnels(sockets: readonly UdpSocket[]): Promise<void> {
+    try {
+      const failure = failureFor(await reconcile());
+      if (failure) throw failure;
+    } catch (error) {
+      await Promise.all(sockets.map((socket) => socket.close()));
+      throw error;
+    }
   }
 
   async function openFreePort(): Promise<UdpSocket> {
     const [first, last] = portRange ?? [0, 0];
-    const offset = randomInt(last - first + 1);
-    for (let tries = 0; tries < (portRange ? Math.min(last - first + 1, PORT_TRIES) : PORT_TRIES); tries++) {
-      const socket = await openUdpSocket(first + ((offset + tries) % (last - first + 1))).catch(unlessPortInUse);
+    const size = last - first + 1;
+    const offset = randomInt(size);
+    for (let tries = 0; tries < (portRange ? Math.min(size, PORT_TRIES) : PORT_TRIES); tries++) {
+      const socket = await open(first + ((offset + tries) % size)).catch(unlessPortInUse);
       if (socket) return socket;
     }
     throw new WirescaleError('port-in-use', `Every UDP port from ${first} to ${last} is in use.`, {
@@ -91,23 +96,32 @@ export function createNetwork({
     });
   }
 
+  async function resolve({ host, port }: StunServer): Promise<Endpoint[]> {
+    const answers = await within(LOOKUP_MS, lookup(host, { all: true })).catch(orLog(log, `look up ${host}`));
+    return (answers ?? [])
+      .flatMap((answer) => parseAddress(answer.address) ?? [])
+      .map((address) => ({ address, port }));
+  }
+
   return {
     async openSocket(port) {
-      const opened = await (port ? openUdpSocket(port) : openFreePort());
-      const [socket = opened] = await bypassTunnels([opened]);
+      const socket = await (port ? open(port) : openFreePort());
+      await bypassTunnels([socket]);
       return socket;
     },
     async openMany(count) {
       const start = randomInt(...BLOCK_STARTS);
-      // A few short, for want of ports or descriptors, only lowers the odds a little.
-      const attempts = await Promise.allSettled(
-        Array.from({ length: count }, (_, index) => openUdpSocket(start + index, [4])),
+      // If some cannot be opened, for want of ports or descriptors, the punch only has slightly worse odds.
+      const attempts = Array.from({ length: count }, (_, index) =>
+        open(start + index, [4]).catch(orLog(log, 'open a socket for a punch')),
       );
-      return bypassTunnels(attempts.flatMap((attempt) => (attempt.status === 'fulfilled' ? [attempt.value] : [])));
+      const sockets = (await Promise.all(attempts)).filter((socket) => socket !== undefined);
+      await bypassTunnels(sockets);
+      return sockets;
     },
-    tidy: async () => void (await reconcile()),
+    tidy: async () => void (await reconcile().catch(orLog(log, 'remove the rules of a punch', 'warn'))),
     hasPortRange: portRange !== null,
-    budget: punchesHardNat ? createFlowBudget() : undefined,
+    budget: dependencies.punchesHardNat ? createFlowBudget() : undefined,
     mappings,
     stats,
     localAddresses: () => queries.localAddresses(),
@@ -126,12 +140,4 @@ export function createNetwork({
 
 function unlessPortInUse(error: unknown): undefined {
   if (toWirescaleError(error).code !== 'port-in-use') throw error;
-}
-
-async function resolve({ host, port }: { host: string; port: number }): Promise<Endpoint[]> {
-  const answers = (await within(LOOKUP_MS, lookup(host, { all: true })).catch(() => undefined)) ?? [];
-  return answers.flatMap((answer) => {
-    const address = parseAddress(answer.address);
-    return address ? [{ address, port }] : [];
-  });
 }

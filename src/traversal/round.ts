@@ -159,12 +159,13 @@ async function probe(
   isBehindNat: boolean,
 ): Promise<Chosen | undefined> {
   const { network, channel, leads, number, sockets } = round;
+  const codec = createProbeCodec(round.secret, number, leads);
   const publicEndpoint = part && publicAddressOf(targets);
   const settleBudget =
     publicEndpoint && (await network.budget?.reserve(part === 'open' ? MANY_SOCKETS : MANY_PROBES, channel.signal));
   const sweep = publicEndpoint && settleBudget && part === 'sweep' ? randomPorts(publicEndpoint.address) : [];
-  const codec = createProbeCodec(round.secret, number, leads);
-  const [prober, mtuProbe] = [new Prober(codec, targets, sweep), createMtuProbe()];
+  const prober = new Prober(codec, targets, sweep);
+  const mtuProbe = createMtuProbe();
   let probing: Probing | undefined;
   try {
     if (publicEndpoint && settleBudget && part === 'open') await openManyPorts(round, publicEndpoint);

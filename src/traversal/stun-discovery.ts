@@ -35,6 +35,9 @@ export async function discoverByStun(
       else timers.push(setTimeout(finish, SECOND_ANSWER_MS));
     });
   });
-  await abortable(finished, signal).finally(() => timers.forEach(clearTimeout));
+  await abortable(finished, signal).finally(() => {
+    socket.listen(() => undefined);
+    timers.forEach(clearTimeout);
+  });
   return answers.slice(0, 2);
 }

@@ -2,7 +2,7 @@
 
 import { type Endpoint, familyOf } from '../common/address.ts';
 import { createLocks, now, pollUntil, sleep } from '../common/async.ts';
-import type { Reporter } from '../common/report.ts';
+import { type Log, orLog, type Reporter } from '../common/report.ts';
 import type { HostQueries } from '../host/queries.ts';
 import { canRestartTailscaled, withoutTailscaled } from '../host/tailscaled.ts';
 import { OUTER_MARK } from '../routing/numbers.ts';
@@ -11,7 +11,7 @@ import type { LocalApi } from '../tailnet/local-api.ts';
 import { isProbeable } from './candidates.ts';
 import type { Path } from './path.ts';
 
-/** A cold path answers through DERP first. */
+/** An idle peer answers through DERP at first, so it may take several pings to see the direct path. */
 const PING = { timeoutMs: 1000, pauseMs: 200 } as const;
 /** Time for our last message to leave through tailscaled before it stops. */
 const FLUSH_MS = 500;
@@ -23,7 +23,7 @@ export interface TailscalePath {
   readonly port: number;
   readonly endpoint: Endpoint;
   readonly mtu: number;
-  /** Our address, as the peer sees it, is not one of ours. */
+  /** True if the address at which the peer sees us is on none of our interfaces. */
   isBehindNat(seenAs: string): boolean;
 }
 
@@ -31,17 +31,23 @@ export interface Takeovers {
   /** Root has allowed it in daemon.ini. */
   readonly isAllowed: boolean;
   isPossible(peer: Peer): Promise<boolean>;
-  /** Undefined if Tailscale is relayed after that long. */
+  /** Undefined if Tailscale's path is still relayed after `patienceMs`. */
   find(peer: Peer, patienceMs: number, signal: AbortSignal): Promise<TailscalePath | undefined>;
-  /** One takeover at a time. */
+  /** Runs the task when no other takeover is under way. */
   inTurn<T>(report: Reporter, signal: AbortSignal, task: () => Promise<T>): Promise<T>;
-  /** `agree` is the last exchange with the peer. Handing this path over restarts tailscaled. */
+  /** Handing this path over calls `agree`, which is the last exchange with the peer, and then restarts tailscaled. */
   pathOver(found: TailscalePath, peer: Peer, report: Reporter, agree: () => Promise<void>): Path;
   noteSuccess(peer: Peer): void;
 }
 
-export function createTakeovers(api: LocalApi, queries: HostQueries, isAllowed: boolean): Takeovers {
-  const turns = createLocks();
+export function createTakeovers(
+  api: LocalApi,
+  queries: HostQueries,
+  isAllowed: boolean,
+  log: Log,
+  systemd = { canRestartTailscaled, withoutTailscaled },
+): Takeovers {
+  const locks = createLocks();
   const restsUntil = new Map<string, number>();
   let queued = 0;
 
@@ -60,12 +66,13 @@ export function createTakeovers(api: LocalApi, queries: HostQueries, isAllowed: 
 
   return {
     isAllowed,
-    isPossible: async ({ id }) => now() >= (restsUntil.get(id) ?? 0) && canRestartTailscaled(),
+    isPossible: async ({ id }) => now() >= (restsUntil.get(id) ?? 0) && systemd.canRestartTailscaled(),
     async find(peer, patienceMs, signal) {
       let found: TailscalePath | undefined;
       async function look(): Promise<boolean> {
-        found = await findOnce(peer).catch(() => undefined);
-        return found !== undefined || (patienceMs > 0 && (await sleep(PING.pauseMs, signal).then(() => false)));
+        found = await findOnce(peer).catch(orLog(log, `read Tailscale's path to ${peer.name}`));
+        if (!found && patienceMs > 0) await sleep(PING.pauseMs, signal);
+        return found !== undefined;
       }
       await pollUntil(look, patienceMs, signal);
       return found;
@@ -73,7 +80,7 @@ export function createTakeovers(api: LocalApi, queries: HostQueries, isAllowed: 
     async inTurn(report, signal, task) {
       if (queued++ > 0) report.step(`Waiting to take over tailscaled's port: number ${queued - 1} in the queue`);
       try {
-        return await turns.hold('tailscaled', task, signal);
+        return await locks.hold('tailscaled', task, signal);
       } finally {
         queued--;
       }
@@ -86,7 +93,7 @@ export function createTakeovers(api: LocalApi, queries: HostQueries, isAllowed: 
         await agree();
         restsUntil.set(peer.id, now() + REST_AFTER_FAILURE_MS);
         await sleep(FLUSH_MS);
-        await withoutTailscaled(bind);
+        await systemd.withoutTailscaled(bind);
       },
     }),
     noteSuccess: ({ id }) => void restsUntil.delete(id),

@@ -1,6 +1,7 @@
 import type { Socket } from 'node:dgram';
-import { type Endpoint, FAMILIES, type Family, familyOf, parseAddress } from '../common/address.ts';
+import { type Endpoint, type Family, familyOf, parseAddress } from '../common/address.ts';
 import { errnoOf, WirescaleError } from '../common/errors.ts';
+import { type Log, orLog } from '../common/report.ts';
 import { bindMarkedSocket } from '../host/marked-socket.ts';
 import { OUTER_MARK } from '../routing/numbers.ts';
 
@@ -11,7 +12,7 @@ export interface Datagram {
 
 export interface UdpSocket {
   readonly port: number;
-  /** Resolves once they have left. Never rejects: an unreachable address is just one that does not answer. */
+  /** Resolves once the datagrams have left. Never rejects: an unreachable address is just one that does not answer. */
   send(datagrams: readonly Datagram[], ttl?: number): Promise<void>;
   /** Replaces the previous listener. */
   listen(listener: (data: Buffer, from: Endpoint) => void): void;
@@ -21,18 +22,24 @@ export interface UdpSocket {
 
 const USUAL_TTL = 64;
 
-/** Port 0 is any free one. It has a socket for each family, because Node can set an IPv4 TTL only on an IPv4 socket. */
-export async function openUdpSocket(wanted: number, families: readonly Family[] = FAMILIES): Promise<UdpSocket> {
-  const ipv4 = await bind(4, wanted);
+/** Port 0 is any free one. */
+export type OpenUdpSocket = typeof openUdpSocket;
+
+/** Opens a socket for each family, because Node can set an IPv4 TTL only on an IPv4 socket. */
+export async function openUdpSocket(wanted: number, families: readonly Family[], log: Log): Promise<UdpSocket> {
+  const ipv4 = bind(4, wanted, log);
   const { port } = ipv4.address();
-  const ipv6 = families.includes(6)
-    ? await bind(6, port).catch((error: unknown) => {
-        // A host may have no IPv6 at all.
-        if (!(error instanceof WirescaleError)) return undefined;
-        ipv4.close();
-        throw error;
-      })
-    : undefined;
+  let ipv6: Socket | undefined;
+  try {
+    if (families.includes(6)) ipv6 = bind(6, port, log);
+  } catch (error) {
+    if (error instanceof WirescaleError) {
+      ipv4.close();
+      throw error;
+    }
+    // A host may have no IPv6 at all.
+    orLog(log, 'open an IPv6 socket')(error);
+  }
   const sockets = ipv6 ? [ipv4, ipv6] : [ipv4];
   let closed: Promise<unknown> | undefined;
 
@@ -64,10 +71,10 @@ export async function openUdpSocket(wanted: number, families: readonly Family[] 
   };
 }
 
-/** With the mark of WireGuard's packets, so that a path is probed by the same way that it will be used. */
-async function bind(family: Family, port: number): Promise<Socket> {
+/** The socket has the same mark as WireGuard's, so that probes take the route that the tunnel's packets will. */
+function bind(family: Family, port: number, log: Log): Socket {
   try {
-    return bindMarkedSocket(family, port, OUTER_MARK).on('error', () => undefined);
+    return bindMarkedSocket(family, port, OUTER_MARK).on('error', orLog(log, 'receive a datagram'));
   } catch (error) {
     throw errnoOf(error) === 'EADDRINUSE' ? portInUse(port, error) : error;
   }

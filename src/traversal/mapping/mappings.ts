@@ -1,24 +1,26 @@
 import { type Endpoint, isPrivate } from '../../common/address.ts';
 import { type Alarm, createAlarm, now, within } from '../../common/async.ts';
+import { type Log, orLog } from '../../common/report.ts';
 import type { Tasks } from '../../common/tasks.ts';
 import type { HostQueries } from '../../host/queries.ts';
 import { natPmp, pcp } from './pcp.ts';
-import { addressTowards, type Grant, type MappingProtocol } from './protocol.ts';
+import { addressTowards, type MappingProtocol, type RouterMapping } from './protocol.ts';
 import { upnp } from './upnp.ts';
 
 const LIFETIME_SECONDS = 3600;
 const SOONEST_RENEWAL_MS = 5000;
 const HEAD_START_MS = 200;
 const RETRY_MS = 60_000;
-/** A gateway that has answered nothing is left alone for this long, unless it may just be restarting. */
+/** A gateway that has answered nothing is not asked again for this long. */
 const SILENT_GATEWAY_PAUSE_MS = 60_000;
 
 /** The ports that the default gateway has mapped for us. Each is renewed while a punch or a tunnel wants it. */
 export interface Mappings {
-  /** For a punch. It always asks anew, since the router may have forgotten. Never rejects. */
+  /** Maps a port for a punch. It always asks the router, which may have forgotten an earlier mapping. Never rejects. */
   request(port: number): Promise<Endpoint | undefined>;
+  /** The punch no longer needs the port. */
   release(port: number): void;
-  /** The ports that tunnels want. */
+  /** Sets the ports that tunnels need. */
   follow(ports: readonly number[]): void;
 }
 
@@ -28,7 +30,7 @@ export const NO_MAPPINGS: Mappings = {
   follow: () => undefined,
 };
 
-interface Lease extends Grant {
+interface Lease extends RouterMapping {
   readonly protocol: MappingProtocol;
 }
 
@@ -38,49 +40,47 @@ interface Mapping {
   askedAt: number;
 }
 
-export function createMappings(queries: Pick<HostQueries, 'gateway'>, tasks: Tasks): Mappings {
+export function createMappings(queries: HostQueries, tasks: Tasks, log: Log): Mappings {
   const mappings = new Map<number, Mapping>();
   const forPunches = new Set<number>();
   let forTunnels: readonly number[] = [];
   let silent = { gateway: '', until: 0 };
-  let lastGranter: string | undefined;
+  /** The last gateway that mapped a port. If it goes silent, it may only be restarting. */
+  let lastToMap: string | undefined;
   const isWanted = (port: number): boolean => forPunches.has(port) || forTunnels.includes(port);
 
   async function ask(port: number, seconds: number, earlier?: Lease): Promise<Lease | undefined> {
     const gateway = await queries.gateway();
     // A gateway with a public address is a provider's router, not a NAT of ours.
     if (!gateway || !isPrivate(gateway) || (gateway === silent.gateway && now() < silent.until)) return undefined;
-    const request = {
-      gateway,
-      client: await addressTowards(gateway),
-      port,
-      outerPort: earlier?.outer.port ?? port,
-      seconds,
-    };
+    const client = await addressTowards(gateway);
+    const request = { gateway, client, port, outerPort: earlier?.outer.port ?? port, seconds, log };
     const tryOne = async (protocol: MappingProtocol): Promise<Lease> => {
-      const grant = await protocol(request);
-      if (!grant?.outer.port) throw new Error('no mapping');
-      lastGranter = gateway;
-      return { ...grant, protocol };
+      const mapping = await protocol(request);
+      if (!mapping?.outer.port) throw new Error('the router gave no mapping');
+      lastToMap = gateway;
+      return { ...mapping, protocol };
     };
-    const renewed = earlier && (await tryOne(earlier.protocol).catch(() => undefined));
-    if (renewed || seconds === 0) return renewed;
+    if (seconds === 0) return void (await earlier?.protocol(request));
+    const renewed = earlier && (await tryOne(earlier.protocol).catch(orLog(log, `renew the mapping of port ${port}`)));
+    if (renewed) return renewed;
     // A router is silent about the protocols that it lacks, so each gets only a short head start on the next.
     const attempts: Promise<Lease>[] = [];
     for (const protocol of [pcp, natPmp, upnp]) {
       attempts.push(tryOne(protocol));
-      const first = Promise.any(attempts).catch(() => undefined);
+      const first = Promise.any(attempts).catch(orLog(log, `map port ${port} by ${protocol.name}`));
       const lease = await (protocol === upnp ? first : within(HEAD_START_MS, first));
       if (lease) return lease;
     }
-    if (gateway !== lastGranter && forTunnels.length === 0)
-      silent = { gateway, until: now() + SILENT_GATEWAY_PAUSE_MS };
+    if (gateway !== lastToMap && forTunnels.length === 0) silent = { gateway, until: now() + SILENT_GATEWAY_PAUSE_MS };
     return undefined;
   }
 
   function renew(port: number, entry: Mapping): void {
     entry.askedAt = now();
-    entry.lease = entry.lease.then((earlier) => ask(port, LIFETIME_SECONDS, earlier)).catch(() => undefined);
+    entry.lease = entry.lease
+      .then((earlier) => ask(port, LIFETIME_SECONDS, earlier))
+      .catch(orLog(log, `map port ${port}`));
   }
 
   async function keepRenewing(port: number, entry: Mapping): Promise<void> {
@@ -90,11 +90,10 @@ export function createMappings(queries: Pick<HostQueries, 'gateway'>, tasks: Tas
       if (asked !== entry.lease) continue;
       if (!isWanted(port)) {
         mappings.delete(port);
-        if (lease) await ask(port, 0, lease).catch(() => undefined);
+        if (lease) await ask(port, 0, lease).catch(orLog(log, `remove the mapping of port ${port}`));
         return;
       }
-      const lastsMs = lease ? Math.max(Math.min(lease.seconds, LIFETIME_SECONDS) * 500, SOONEST_RENEWAL_MS) : RETRY_MS;
-      const due = entry.askedAt + lastsMs;
+      const due = entry.askedAt + (lease ? renewalMs(lease) : RETRY_MS);
       if (now() < due) await entry.alarm.sleep(due - now(), tasks.signal);
       else renew(port, entry);
     }
@@ -125,4 +124,9 @@ export function createMappings(queries: Pick<HostQueries, 'gateway'>, tasks: Tas
       for (const [port, { alarm }] of mappings) if (!isWanted(port)) alarm.ring();
     },
   };
+}
+
+/** A mapping is renewed halfway through its life, as RFC 6886 asks. */
+function renewalMs({ seconds }: Lease): number {
+  return Math.max((Math.min(seconds, LIFETIME_SECONDS) * 1000) / 2, SOONEST_RENEWAL_MS);
 }

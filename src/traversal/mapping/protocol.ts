@@ -1,6 +1,7 @@
 import { createSocket } from 'node:dgram';
 import { once } from 'node:events';
 import type { Endpoint } from '../../common/address.ts';
+import { type Log, orLog } from '../../common/report.ts';
 
 const RESEND_AT_MS = [150, 400];
 const GIVE_UP_MS = 900;
@@ -14,27 +15,29 @@ export interface MappingRequest {
   readonly outerPort: number;
   /** Zero removes the mapping. */
   readonly seconds: number;
+  readonly log: Log;
 }
 
-export interface Grant {
+export interface RouterMapping {
   readonly outer: Endpoint;
   readonly seconds: number;
 }
 
-/** One way to ask a router for a port. Undefined if it refuses, or does not speak that way. */
-export type MappingProtocol = (request: MappingRequest) => Promise<Grant | undefined>;
+/** One protocol for asking a router for a port. Gives undefined if the router refuses, or does not speak that protocol. */
+export type MappingProtocol = (request: MappingRequest) => Promise<RouterMapping | undefined>;
 
 /** Sends a datagram, again if need be, and gives the first reply from the gateway that `read` makes sense of. */
 export async function askGateway<T>(
-  gateway: string,
+  { gateway, log }: MappingRequest,
   to: readonly Endpoint[],
   data: Buffer,
   read: (reply: Buffer) => T | undefined,
 ): Promise<T | undefined> {
-  const socket = createSocket('udp4').on('error', () => undefined);
+  const logError = orLog(log, `ask the gateway ${gateway}`);
+  const socket = createSocket('udp4').on('error', logError);
   const timers: NodeJS.Timeout[] = [];
   const send = (): void => {
-    for (const { address, port } of to) socket.send(data, port, address, () => undefined);
+    for (const { address, port } of to) socket.send(data, port, address, (error) => error && logError(error));
   };
   return new Promise<T | undefined>((resolve) => {
     socket.on('message', (reply, from) => {

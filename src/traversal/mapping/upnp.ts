@@ -1,7 +1,7 @@
 // UPnP's Internet Gateway Device. Only the default gateway is believed, and only it is ever sent a request.
 import { request as httpRequest, type IncomingMessage } from 'node:http';
 import { parseAddress } from '../../common/address.ts';
-import { askGateway, type MappingProtocol } from './protocol.ts';
+import { askGateway, type MappingProtocol, type MappingRequest } from './protocol.ts';
 
 const SSDP = { address: '239.255.255.250', port: 1900 } as const;
 const SEARCH = Buffer.from(
@@ -23,8 +23,9 @@ interface Service {
   readonly url: URL;
 }
 
-export const upnp: MappingProtocol = async ({ gateway, client, port, outerPort, seconds }) => {
-  const service = await discover(gateway);
+export const upnp: MappingProtocol = async (request) => {
+  const { client, port, outerPort, seconds } = request;
+  const service = await discover(request);
   if (!service) return undefined;
   const mapping = { NewRemoteHost: '', NewExternalPort: outerPort, NewProtocol: 'UDP' };
   if (seconds === 0) return invoke(service, 'DeletePortMapping', mapping).then(() => undefined);
@@ -40,12 +41,13 @@ export const upnp: MappingProtocol = async ({ gateway, client, port, outerPort, 
   return { outer: { address, port: outerPort }, seconds };
 };
 
-async function discover(gateway: string): Promise<Service | undefined> {
+async function discover(request: MappingRequest): Promise<Service | undefined> {
+  const { gateway } = request;
   const onGateway = (text: string | undefined, base?: URL): URL | undefined => {
     const url = text && URL.canParse(text, base?.href) ? new URL(text, base) : undefined;
     return url?.protocol === 'http:' && url.hostname === gateway ? url : undefined;
   };
-  const location = await askGateway(gateway, [{ address: gateway, port: SSDP.port }, SSDP], SEARCH, (reply) =>
+  const location = await askGateway(request, [{ address: gateway, port: SSDP.port }, SSDP], SEARCH, (reply) =>
     onGateway(/^location: *(\S+)/im.exec(reply.toString())?.[1]),
   );
   if (!location) return undefined;
