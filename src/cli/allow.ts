@@ -3,12 +3,12 @@ import { DAEMON_INI } from '../common/paths.ts';
 import { printable } from '../common/text.ts';
 import { withAcceptList } from '../config/accept-line.ts';
 import { parseDaemonFile, parseEnvironment, variableFor } from '../config/daemon-file.ts';
-import { editConfigFile } from '../config/edit-file.ts';
 import { throwOnErrors } from '../config/problem.ts';
 import { readTrustedFile } from '../config/read-file.ts';
 import { nearSelector, type Selector, selector, selects } from '../config/selectors.ts';
 import type { Peer } from '../tailnet/identity.ts';
 import { ask, isDaemonAbsent } from './client.ts';
+import { editConfigFile } from './edit-config.ts';
 import { print, printWarning } from './output.ts';
 import { listPeers, nameForAddress } from './peers.ts';
 import { requireRoot } from './root.ts';
@@ -58,15 +58,14 @@ async function editAcceptList(edit: (list: readonly Selector[]) => Selector[]): 
       hint: 'Change that variable, and start the daemon again.',
     });
   }
-  const { content, problems } = (await readTrustedFile(DAEMON_INI).catch(ignoring('ENOENT'))) ?? {
-    content: Buffer.alloc(0),
-    problems: [],
-  };
-  const parsed = parseDaemonFile(content);
-  throwOnErrors(DAEMON_INI, [...problems, ...parsed.problems]);
-  const list = edit(parsed.settings.accept ?? []);
-
-  await editConfigFile(DAEMON_INI, (lines) => withAcceptList(lines, list));
+  let list: Selector[] = [];
+  await editConfigFile(DAEMON_INI, async (lines) => {
+    const file = await readTrustedFile(DAEMON_INI).catch(ignoring('ENOENT'));
+    const { settings, problems } = parseDaemonFile(file?.content ?? Buffer.alloc(0));
+    throwOnErrors(DAEMON_INI, [...(file?.problems ?? []), ...problems]);
+    list = edit(settings.accept ?? []);
+    return withAcceptList(lines, list);
+  });
   await ask({ command: 'reload' }).catch((error: unknown) => {
     if (!isDaemonAbsent(error)) throw error;
   });

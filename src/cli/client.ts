@@ -61,8 +61,12 @@ export async function askOrRunLocally<C extends Command>(request: RequestOf<C> &
     return await ask<C>(request);
   } catch (error) {
     if (toWirescaleError(error).code !== 'daemon-unavailable' || process.geteuid?.() !== 0) throw error;
+    return runLocally<C>(request).catch((refusal: unknown) => {
+      const hasStartedMeanwhile = isDaemonAbsent(error) && toWirescaleError(refusal).code === 'daemon-running';
+      if (!hasStartedMeanwhile) throw refusal;
+      return ask<C>(request);
+    });
   }
-  return runLocally<C>(request);
 }
 
 export async function runLocally<C extends Command>(request: RequestOf<C> & { command: C }): Promise<Outcome<C>> {

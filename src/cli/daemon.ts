@@ -27,9 +27,13 @@ export async function start(options: DaemonOptions): Promise<void> {
   requireRoot('run the daemon');
   for (const flag of V8_FLAGS) setFlagsFromString(flag);
   const { runDaemon } = await import('../daemon/main.ts');
-  await runDaemon({ ...switchesAsKeys(options), 'tailscale-socket': options.tailscaleSocket });
-  // The pipes of what hooks left in the background would keep the process alive.
-  process.exit();
+  try {
+    await runDaemon({ ...switchesAsKeys(options), 'tailscale-socket': options.tailscaleSocket });
+  } finally {
+    // An open socket, or the pipe of a hook's background job, would keep the process and its locks alive.
+    // The exit comes after any error has been printed.
+    setImmediate(() => process.exit());
+  }
 }
 
 export async function stop({ isQuiet = false } = {}): Promise<void> {

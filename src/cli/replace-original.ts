@@ -3,8 +3,8 @@
 import { open, readdir, realpath, rm } from 'node:fs/promises';
 import { readOrEmpty } from '../common/files.ts';
 import { DAEMON_INI, RUN_DIR } from '../common/paths.ts';
-import { editConfigFile } from '../config/edit-file.ts';
 import { systemctl } from '../host/systemd.ts';
+import { editConfigFile } from './edit-config.ts';
 
 const UNITS = ['wirescaled.service', 'wirescaled.socket'];
 const UNIT_DIR = '/etc/systemd/system';

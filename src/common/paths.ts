@@ -5,6 +5,7 @@ export const RUN_DIR = '/run/wirescale';
 export const CONTROL_SOCKET = `${RUN_DIR}/wirescaled.sock`;
 export const STATUS_SOCKET = `${RUN_DIR}/status.sock`;
 export const PID_FILE = `${RUN_DIR}/daemon.pid`;
+export const CONFIG_LOCK = `${RUN_DIR}/config.lock`;
 export const EXIT_ROLE_DIR = `${RUN_DIR}/exit`;
 
 export const STATE_DIR = '/var/lib/wirescale';

@@ -1,8 +1,8 @@
 import { rm, writeFile } from 'node:fs/promises';
 import { version } from '../../package.json';
 import { coalesce } from '../common/async.ts';
-import { CONTROL_SOCKET, PID_FILE, STATUS_SOCKET } from '../common/paths.ts';
-import { type Operation, ownOperation, reportTo } from '../common/report.ts';
+import { CONTROL_SOCKET, PID_FILE, RUN_DIR, STATUS_SOCKET } from '../common/paths.ts';
+import { type Operation, orLog, ownOperation, reportTo } from '../common/report.ts';
 import { DAEMON_DEFAULTS, type DaemonSettings, loadDaemonSettings, misspeltVariables } from '../config/daemon-file.ts';
 import { createServiceManager } from '../host/service-manager.ts';
 import { CONTROL_PORT } from '../routing/numbers.ts';
@@ -10,13 +10,13 @@ import { followTailscaled } from '../tailnet/follow.ts';
 import type { Peer } from '../tailnet/identity.ts';
 import { execute, metrics } from './commands.ts';
 import type { Core } from './core.ts';
+import { releaseMemoryWhenIdle } from './heap-trimming.ts';
 import type { Command, Request, Results } from './local-protocol.ts';
 import { type LocalServerOptions, serveLocally } from './local-server.ts';
 import { createLogger } from './logger.ts';
-import { releaseMemoryWhenIdle } from './memory.ts';
 import { serveMetrics } from './metrics.ts';
 import { createPeerServer } from './peer-server.ts';
-import { claimRunDirectory, giveSocketToAdmins } from './run-directory.ts';
+import { claimRunDirectory, giveSocketToAdmins, refuseIfListening } from './run-directory.ts';
 import { keepSettings } from './settings.ts';
 import { watchHost } from './watch-host.ts';
 import type { Daemon } from './wiring.ts';
@@ -24,11 +24,15 @@ import { assemble } from './wiring.ts';
 
 /** Runs until SIGTERM or SIGINT. Tunnels that are up stay up. */
 export async function runDaemon(commandLine: Partial<DaemonSettings>): Promise<void> {
+  process.umask(0o022);
+  const isJournal = process.env.JOURNAL_STREAM !== undefined && !process.stderr.isTTY;
+  const claim = await claimRunDirectory(RUN_DIR, createLogger('info', isJournal).info);
   const stopSignal = new Promise<string>((resolve) => process.on('SIGTERM', resolve).on('SIGINT', resolve));
   const settings = await loadDaemonSettings(commandLine);
-  const log = createLogger(settings['log-level'], process.env.JOURNAL_STREAM !== undefined && !process.stderr.isTTY);
+  const log = createLogger(settings['log-level'], isJournal);
   const systemd = createServiceManager(process.env, log);
-  await claimRunDirectory({ withControlSocket: systemd.socketFd === undefined });
+  // If systemd listens on the control socket but did not start this daemon, it will start another.
+  if (!systemd.socketFd) await refuseIfListening(CONTROL_SOCKET);
 
   log.info(`wirescale ${version} is starting`);
   for (const warning of misspeltVariables(process.env)) log.warn(warning);
@@ -36,10 +40,13 @@ export async function runDaemon(commandLine: Partial<DaemonSettings>): Promise<v
   const { core, features } = daemon;
   const { manager, tasks } = core;
   process.on('SIGHUP', () => tasks.run(() => execute(daemon, { command: 'reload' }, ownOperation(log, tasks.signal))));
-  await writeFile(PID_FILE, `${process.pid}\n`).catch(() => undefined);
+  await writeFile(PID_FILE, `${process.pid}\n`).catch(orLog(log, `write ${PID_FILE}`, 'warn'));
 
-  const control = systemd.socketFd ? { fd: systemd.socketFd } : { path: CONTROL_SOCKET, setOwner: giveSocketToAdmins };
+  const control = systemd.socketFd
+    ? { fd: systemd.socketFd }
+    : { path: CONTROL_SOCKET, setOwner: () => giveSocketToAdmins(log) };
   const localServers = [await serve(daemon, { path: STATUS_SOCKET }, true), await serve(daemon, control, false)];
+  claim.admitOthers();
   const stopListening = await listenToTailnet(daemon);
   manager.start();
   for (const feature of features) feature.start?.();
@@ -54,8 +61,8 @@ export async function runDaemon(commandLine: Partial<DaemonSettings>): Promise<v
   log.info(`Stopping on ${await stopSignal}`);
   await stopListening();
   await windDown(core);
-  for (const stop of localServers) stop();
   await rm(PID_FILE, { force: true });
+  for (const stop of localServers) stop();
 }
 
 /**
@@ -95,17 +102,22 @@ async function listenToTailnet({ core, features }: Daemon): Promise<() => Promis
 
 /** Carries out one request in this process, for the commands that must work while no daemon runs. */
 export async function runAlone(request: Request, operation: Operation): Promise<Results[Command]> {
-  // A broken daemon.ini may be the very reason that no daemon runs.
-  const settings = await loadDaemonSettings({}).catch(() => DAEMON_DEFAULTS);
-  await claimRunDirectory({ withControlSocket: false });
-  const daemon = await assemble(keepSettings(settings, {}), createLogger('warn', false));
-  // Keeps a daemon from starting meanwhile.
-  const stop = await serve(daemon, { path: STATUS_SOCKET }, true);
+  process.umask(0o022);
+  const claim = await claimRunDirectory(RUN_DIR, operation.report.step);
+  const log = createLogger('warn', false);
   try {
-    return await execute(daemon, request, operation);
+    // A broken daemon.ini may be the very reason that no daemon runs.
+    const settings = (await loadDaemonSettings({}).catch(orLog(log, 'read the settings'))) ?? DAEMON_DEFAULTS;
+    const daemon = await assemble(keepSettings(settings, {}), log);
+    // Versions up to 2.1.0 take no lock, but do not start while this socket listens.
+    const stop = await serve(daemon, { path: STATUS_SOCKET }, true);
+    try {
+      return await execute(daemon, request, operation);
+    } finally {
+      await windDown(daemon.core).finally(stop);
+    }
   } finally {
-    await windDown(daemon.core);
-    stop();
+    claim.release();
   }
 }
 

@@ -1,3 +1,4 @@
+import { coalesce } from '../common/async.ts';
 import { DAEMON_INI } from '../common/paths.ts';
 import type { Reporter } from '../common/report.ts';
 import { type DaemonSettings, loadDaemonSettings, parseEnvironment, variableFor } from '../config/daemon-file.ts';
@@ -21,10 +22,14 @@ export interface LiveSettings {
 
 export function keepSettings(initial: DaemonSettings, commandLine: Partial<DaemonSettings>): LiveSettings {
   let settings = initial;
+  // Of two reads at once, the older could end last, and undo an edit.
+  const readAgain = coalesce(async () => {
+    settings = await loadDaemonSettings(commandLine);
+  });
   return {
     current: () => settings,
     async reload(report) {
-      settings = await loadDaemonSettings(commandLine);
+      await readAgain();
       if (parseEnvironment(process.env).accept)
         report.warn(
           `The daemon's environment has ${variableFor('accept')}, so "accept" in ${DAEMON_INI} does not count.`,

@@ -19,7 +19,7 @@ const SNAPSHOT = `
   ! grep -qs filter /proc/net/ip_tables_names || iptables-legacy -S
   sysctl --all --pattern 'conf.(all|default|eth0).(forwarding|accept_ra|accept_redirects|rp_filter|src_valid_mark)$'
   cat /etc/resolv.conf
-  find /run/wirescale /run/wireguard -type f,s -not -regex '/run/wirescale/\\(.*[.]\\(sock\\|pid\\|sh\\)\\|recipes/.*\\)' 2>/dev/null | sort || true`;
+  find /run/wirescale /run/wireguard -type f,s -not -regex '/run/wirescale/\\(.*[.]\\(sock\\|lock\\|pid\\|sh\\)\\|recipes/.*\\)' 2>/dev/null | sort || true`;
 
 /** A machine on the tailnet. In a namespace its services are jobs of the lab's; in a VM, units of systemd's. */
 export class Host {
