@@ -30,7 +30,8 @@ const SETUP = `
 /** A machine with no network but its loopback. It ends, with all that runs in it, when this process does. */
 export async function startNamespace(name: string) {
   const namespaces = ['--net', '--mount', '--pid', '--uts', '--fork', '--mount-proc', '--kill-child'];
-  const setup = ['bash', '-ec', SETUP, 'setup', name, built('programs'), CLONE, process.execPath];
+  // Node's pipes are sockets, so bash would think that it was started by rshd, and read root's .bashrc.
+  const setup = ['bash', '--norc', '-ec', SETUP, 'setup', name, built('programs'), CLONE, process.execPath];
   const child = spawn('setpriv', ['--pdeathsig', 'KILL', 'unshare', ...namespaces, ...setup], {
     env: { PATH: '/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin', HOME: '/root', LC_ALL: 'C.UTF-8' },
     detached: true,
