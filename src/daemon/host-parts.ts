@@ -4,7 +4,7 @@ import type { Log } from '../common/report.ts';
 import { createStore } from '../common/store.ts';
 import { type Accepts, createAccepts } from '../host/firewall/accepts.ts';
 import { type Netfilter, openNetfilter } from '../host/firewall/netfilter.ts';
-import { createOwnTables } from '../host/firewall/own-tables.ts';
+import { createTableLoader } from '../host/firewall/own-tables.ts';
 import { NETLINK_ROUTE, openNetlink } from '../host/netlink/socket.ts';
 import { createHostQueries, type HostQueries } from '../host/queries.ts';
 import { createReconciler, type Reconcile } from '../host/reconciler.ts';
@@ -50,7 +50,7 @@ export async function openHost(
     route,
     routing,
     wireguard,
-    ownTables: createOwnTables(netfilter, emptied.emit),
+    loadTables: createTableLoader(netfilter, emptied.emit),
     accepts,
     sysctls,
     log,

@@ -12,7 +12,7 @@ import {
 import { LINK_GROUP, OWN_TABLES, ROUTE_PROTOCOL } from '../routing/numbers.ts';
 import { type Change, change, compare } from './change.ts';
 import type { Accepts } from './firewall/accepts.ts';
-import type { OwnTables } from './firewall/own-tables.ts';
+import type { LoadTables } from './firewall/own-tables.ts';
 import { addAddress } from './netlink/addresses.ts';
 import { changeLink } from './netlink/links.ts';
 import { addRoute, deleteRoute } from './netlink/routes.ts';
@@ -45,14 +45,14 @@ interface Dependencies {
   readonly route: Netlink;
   readonly routing: Pick<RoutingWatch, 'ownRoutes' | 'mainRoutes'>;
   readonly wireguard: WireGuard;
-  readonly ownTables: OwnTables;
+  readonly loadTables: LoadTables;
   readonly accepts: Accepts;
   readonly sysctls: Sysctls;
   readonly log: Log;
 }
 
 export function createReconciler(dependencies: Dependencies): Reconcile {
-  const { route, routing, ownTables, ownAddresses, log } = dependencies;
+  const { route, routing, loadTables, ownAddresses, log } = dependencies;
 
   async function look(): Promise<[KernelState, WantedState]> {
     const kernel = await readKernelState(route, routing);
@@ -82,17 +82,17 @@ export function createReconciler(dependencies: Dependencies): Reconcile {
     const { firewall, splice } = wanted;
     // One run of nft usually does for both tables. If it fails, one for each shows which is at fault.
     const loadBoth = (): Promise<boolean> =>
-      ownTables.ensure(firewall).catch((error: unknown) => {
-        if (firewall.netdev === null) throw error;
-        return ownTables.ensure({ inet: firewall.inet });
+      loadTables(firewall).catch((error: unknown) => {
+        if (firewall.netdev.length === 0) throw error;
+        return loadTables({ inet: firewall.inet });
       });
     await make([change('load the nftables rules', loadBoth)]);
     // Nothing is let in, or forwarded, unless the table that guards it is in force.
     const isGuarded = failureFor(failures) === undefined;
-    const netdev = isGuarded ? firewall.netdev : null;
+    const netdev = isGuarded ? firewall.netdev : [];
     const view = { ...kernel, tailscale: findTailscaleLink(kernel, ownAddresses()) };
     await make([
-      change("load the gate's rules", () => ownTables.ensure({ netdev }), ...(splice?.links ?? [])),
+      change("load the gate's rules", () => loadTables({ netdev }), ...(splice?.links ?? [])),
       ...inboundChanges(route, view, splice),
       ...outboundChanges(route, view, isGuarded ? splice : null),
       ...firewallAndSysctlChanges(dependencies, isGuarded ? wanted : NOTHING),

@@ -1,6 +1,6 @@
 import { isTailnetAddress, TAILNET_RANGES } from '../common/address.ts';
 import type { HostSnapshot } from './model.ts';
-import { chain, forAddresses, forAny, hasMark, quoted } from './nft.ts';
+import { baseChain, type Chain, chain, forAddresses, forAny, hasMark, hex, quoted } from './nft.ts';
 import { CONTROL_PORT, EXIT_OUTER_MARK, LINK_GROUP, OUTER_MARK, TAILSCALE_MARK } from './numbers.ts';
 
 /** Where clouds hand out a machine's credentials: the link-local ranges, and Amazon's IPv6 address. */
@@ -8,11 +8,11 @@ const METADATA = ['169.254.0.0/16', 'fe80::/10', 'fd00:ec2::254'];
 const CLAMP_MSS = 'tcp flags syn tcp option maxseg size set rt mtu';
 
 /** The part of our nftables table that is always there. It knows our links by their group. */
-export function guardChains({ tailscaleLink, ownAddresses }: HostSnapshot): string[] {
+export function guardChains({ tailscaleLink, ownAddresses }: HostSnapshot): Chain[] {
   // A Headscale can have prefixes of its own, which tailscaled does not tell.
   const unusual = ownAddresses.filter((address) => !isTailnetAddress(address));
   return [
-    chain('prerouting', 'type filter hook prerouting priority raw', `iifgroup ${LINK_GROUP} jump outside_the_tailnet`),
+    baseChain('prerouting', { hook: 'prerouting', priority: 'raw' }, `iifgroup ${LINK_GROUP} jump outside_the_tailnet`),
     chain(
       'outside_the_tailnet',
       forAddresses(
@@ -24,16 +24,16 @@ export function guardChains({ tailscaleLink, ownAddresses }: HostSnapshot): stri
         (ip, set) => `${ip} daddr ${set} drop comment "nor reach one past its ACLs"`,
       ),
     ),
-    chain(
+    baseChain(
       'output',
-      'type filter hook output priority filter',
+      { hook: 'output', priority: 'filter' },
       `oifgroup ${LINK_GROUP} ${hasMark(TAILSCALE_MARK)} drop comment "tailscaled must not depend on a tunnel"`,
       // Where low ports are open to all, a user could otherwise call as the daemon, or listen while it is away.
       ['dport', 'sport'].map((side) => `tcp ${side} ${CONTROL_PORT} meta skuid != 0 jump not_to_peers`),
     ),
-    chain(
+    baseChain(
       'forward',
-      'type filter hook forward priority filter',
+      { hook: 'forward', priority: 'filter' },
       `tcp dport ${CONTROL_PORT} jump not_to_peers`,
       `iifgroup ${LINK_GROUP} jump from_a_peer`,
       `oifgroup ${LINK_GROUP} ${CLAMP_MSS}`,
@@ -57,13 +57,16 @@ export function guardChains({ tailscaleLink, ownAddresses }: HostSnapshot): stri
  * Where a tunnel's routes cover the control server or a relay, strict rp_filter would drop what they send to tailscaled.
  * Tailscale's mark lets that check look past the tunnel. Tailscale restores it only on connections younger than its rules.
  */
-export function tailscaledRepliesChain(networks: readonly string[]): string {
+export function tailscaledRepliesChain(networks: readonly string[]): Chain {
   const { value, mask } = TAILSCALE_MARK;
-  return chain(
+  return baseChain(
     'for_tailscaled',
-    'type filter hook prerouting priority mangle + 10',
+    { hook: 'prerouting', priority: 'mangle + 10' },
     `iifgroup ${LINK_GROUP} return`,
-    forAny(networks, (set) => `ip saddr ${set} socket mark & ${mask} == ${value} meta mark set meta mark | ${value}`),
+    forAny(
+      networks,
+      (set) => `ip saddr ${set} socket mark & ${hex(mask)} == ${hex(value)} meta mark set meta mark | ${hex(value)}`,
+    ),
   );
 }
 
@@ -71,10 +74,10 @@ export function tailscaledRepliesChain(networks: readonly string[]): string {
  * An overlay such as VXLAN may itself run over the tailnet, and must not become a tunnel's path.
  * A packet's mark outlasts encapsulation, so neither probes nor encrypted packets can reach Tailscale's link that way.
  */
-export function overlayChain(tailscaleLink: string): string {
-  return chain(
+export function overlayChain(tailscaleLink: string): Chain {
+  return baseChain(
     'not_over_the_tailnet',
-    'type filter hook postrouting priority srcnat + 100',
-    `oifname ${quoted(tailscaleLink)} meta mark { ${OUTER_MARK}, ${EXIT_OUTER_MARK} } drop`,
+    { hook: 'postrouting', priority: 'srcnat + 100' },
+    `oifname ${quoted(tailscaleLink)} meta mark { ${hex(OUTER_MARK)}, ${hex(EXIT_OUTER_MARK)} } drop`,
   );
 }

@@ -1,6 +1,6 @@
 import type { Cidr, Family } from '../common/address.ts';
-import type { PortRange } from '../common/ports.ts';
-import { formatRange } from '../common/ports.ts';
+import { formatRange, type PortRange } from '../common/ports.ts';
+import { type Declaration, hex } from './nft.ts';
 
 export interface Route {
   readonly destination: Cidr;
@@ -96,8 +96,8 @@ export interface WantedState {
   readonly addresses: readonly DeviceAddress[];
   readonly routes: readonly Route[];
   readonly rules: readonly Rule[];
-  /** The bodies of our nftables tables, by family; null for no table. */
-  readonly firewall: { readonly inet: string | null; readonly netdev: string | null };
+  /** The chains and sets of our nftables tables, by family. A family with none has no table. */
+  readonly firewall: { readonly inet: readonly Declaration[]; readonly netdev: readonly Declaration[] };
   readonly splice: Splice | null;
   /** By the interface that needs them. */
   readonly accepts: ReadonlyMap<string, readonly Accept[]>;
@@ -111,7 +111,7 @@ export const NOTHING: WantedState = {
   addresses: [],
   routes: [],
   rules: [],
-  firewall: { inet: null, netdev: null },
+  firewall: { inet: [], netdev: [] },
   splice: null,
   accepts: new Map(),
   sysctls: new Map(),
@@ -124,7 +124,7 @@ export function formatRule(rule: Rule): string {
     `IPv${family} rule ${priority}:`,
     from && `from ${from}`,
     to && `to ${to}`,
-    mark && `fwmark 0x${mark.value.toString(16)}/0x${mark.mask.toString(16)}`,
+    mark && `fwmark ${hex(mark.value)}/${hex(mark.mask)}`,
     fromHost && 'iif lo',
     protocol && `ipproto ${protocol}`,
     sourcePorts && `sport ${formatRange(sourcePorts)}`,

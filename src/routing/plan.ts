@@ -5,6 +5,7 @@ import { rangesOf } from '../common/ports.ts';
 import { guardChains, overlayChain, tailscaledRepliesChain } from './guard.ts';
 import type { HostSnapshot, Splice, WantedState } from './model.ts';
 import { formatRule } from './model.ts';
+import type { Declaration } from './nft.ts';
 import { SYSCTL, TABLE } from './numbers.ts';
 import { bypassRules, longestPrefixRules } from './rules.ts';
 import { stableSourceChains } from './stable-source.ts';
@@ -25,8 +26,8 @@ export interface FeaturePlan extends Partial<Pick<WantedState, 'links' | 'routes
   /** Tunnels' links that must be kept down. */
   readonly linksDown?: readonly string[];
   /** Sets and chains for our nftables table of each family. */
-  readonly inet?: readonly string[];
-  readonly netdev?: readonly string[];
+  readonly inet?: readonly (Declaration | string)[];
+  readonly netdev?: readonly Declaration[];
   readonly splice?: Splice;
 }
 
@@ -44,7 +45,10 @@ export function planHost(input: PlanInput, snapshot: HostSnapshot, features: rea
     addresses: routed.flatMap((tunnel) => tunnel.addresses.map((address) => ({ device: tunnel.interface, address }))),
     routes: all((plan) => plan.routes).filter(({ destination }) => families.includes(familyOf(destination))),
     rules: unique([...bypass, ...rules], formatRule).filter(({ family }) => families.includes(family)),
-    firewall: { inet: all((plan) => plan.inet).join(''), netdev: all((plan) => plan.netdev).join('') || null },
+    firewall: {
+      inet: all((plan) => plan.inet).map((each): Declaration => (typeof each === 'string' ? JSON.parse(each) : each)),
+      netdev: all((plan) => plan.netdev),
+    },
     splice: plans.find(({ splice }) => splice)?.splice ?? null,
     accepts: merged(all((plan) => plan.accepts)),
     sysctls: merged(all((plan) => plan.sysctls)),

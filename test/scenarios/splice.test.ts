@@ -59,8 +59,8 @@ scenario.for(['alice', 'bob'])(
     for (const address of [bob.tailnetAddress, bob.tailnetAddress6])
       expect(await echoes(alice, address, 7).run()).toBe('5');
     const carried = other === alice ? 'bob' : 'alice';
-    expect(await other.sh(`nft list chain inet wirescale to_peer0; ip link show ${carried}`)).toMatch(
-      /^\s+goto into_tunnel0$/m,
+    expect(await other.sh(`nft list chain inet wirescale to_peer/${carried}; ip link show ${carried}`)).toMatch(
+      /^\s+goto into_tunnel\/\S+$/m,
     );
   },
 );

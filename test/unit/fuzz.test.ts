@@ -18,7 +18,8 @@ import { Attributes, nested, text, u32 } from '../../src/host/netlink/attributes
 import { decodeMessages, encodeMessage } from '../../src/host/netlink/messages.ts';
 import { messageSchema } from '../../src/protocol/messages.ts';
 import { errorFromPeer } from '../../src/protocol/peer-errors.ts';
-import { inboundChains } from '../../src/routing/splice/inbound.ts';
+import { formatTable } from '../../src/routing/nft.ts';
+import { gateChains } from '../../src/routing/splice/inbound.ts';
 import { named } from '../../src/tailnet/identity.ts';
 import { createPolicyReader } from '../../src/tailnet/policy.ts';
 import { readPcpReply } from '../../src/traversal/mapping/pcp.ts';
@@ -227,9 +228,15 @@ test('a packet filter is refused, or compiles to nothing but numbers and address
       readStatus: async () => ({ state: 'Running', hasTun: true, self, scope: '', version: '' }),
     });
     const { peers, ownPorts, ownRoutes } = await readPolicy(new Set([NetMap.Peers[0].StableID]));
-    const admitted = [...peers.values()].map((each) => ({ ...each, routed: each, isCarrying: true, peerPorts: [] }));
+    const admitted = [...peers.values()].map((each) => ({
+      ...each,
+      device: 'alice',
+      routed: each,
+      isCarrying: true,
+      peerPorts: [],
+    }));
     const routing = { admitted, ownPorts, ownRoutes, gateLink: 'lo', leaseSeconds: 5 };
-    return inboundChains(routing, { tailscaleLink: 'tailscale0', addresses: [] }).join('');
+    return formatTable('inet t', gateChains(routing, { addresses: [] }));
   }
   const words = (ruleset: string) => ruleset.split(/[\s,]+/).filter((word) => !/^[\da-f:./-]*$/.test(word));
   const vocabulary = new Set([

@@ -4,15 +4,15 @@ import { FAMILIES } from '../../common/address.ts';
 import { createLocks } from '../../common/async.ts';
 import type { Netfilter } from '../../host/firewall/netfilter.ts';
 import { failureFor, type Reconcile } from '../../host/reconciler.ts';
-import { chain, HOOK_PRIORITY, IP } from '../../routing/nft.ts';
+import { baseChain, HOOK_PRIORITY, IP, namedSet } from '../../routing/nft.ts';
 import { CONTROL_PORT } from '../../routing/numbers.ts';
 import type { FeaturePlan } from '../../routing/plan.ts';
 
 const RULES = [
-  ...FAMILIES.map((family) => `set called${family} { type ipv${family}_addr; flags dynamic; size 1024; }\n`),
-  chain(
+  ...FAMILIES.map((family) => namedSet(`called${family}`, [`type ipv${family}_addr`, 'flags dynamic', 'size 1024'])),
+  baseChain(
     'count_calls',
-    `type filter hook postrouting priority ${HOOK_PRIORITY.last}`,
+    { hook: 'postrouting', priority: HOOK_PRIORITY.last },
     FAMILIES.map((family) => `tcp dport ${CONTROL_PORT} update @called${family} { ${IP[family]} daddr counter }`),
   ),
 ];

@@ -4,7 +4,19 @@ import { FAMILIES, type Family, familyOf, ofFamily } from '../../common/address.
 import type { PortRange } from '../../common/ports.ts';
 import { formatRange } from '../../common/ports.ts';
 import { bit, type HostSnapshot } from '../../routing/model.ts';
-import { chain, forAddresses, forAny, hasMark, IP, type Line, quoted } from '../../routing/nft.ts';
+import {
+  baseChain,
+  chain,
+  type Declaration,
+  dynamicSet,
+  forAddresses,
+  forAny,
+  hasMark,
+  hex,
+  IP,
+  quoted,
+  type Rules,
+} from '../../routing/nft.ts';
 import { INBOUND_BIT, LINK_GROUP, TAILSCALE_MARK } from '../../routing/numbers.ts';
 import { type ExitRouting, localRoutes, MULTICAST, PORT } from './routes.ts';
 
@@ -20,7 +32,7 @@ interface Networks {
   readonly inner: readonly string[];
 }
 
-export function exitChains(exit: ExitRouting, snapshot: HostSnapshot, ports: readonly PortRange[]): string[] {
+export function exitChains(exit: ExitRouting, snapshot: HostSnapshot, ports: readonly PortRange[]): Declaration[] {
   const routes = localRoutes(snapshot);
   const networks: Networks = {
     lan: routes.filter(({ isInner }) => !isInner).map(({ destination }) => destination),
@@ -39,15 +51,15 @@ function killSwitch(
   { tailscaleLink, foreignMarks }: HostSnapshot,
   { lan, inner }: Networks,
   ports: readonly PortRange[],
-): string[] {
+): Declaration[] {
   const refuse = ['meta l4proto tcp reject with tcp reset', 'reject with icmpx type admin-prohibited'];
   const localTargets = [...lan, ...MULTICAST];
   return [
     // The first two chains reject, so programs fail at once. Only the third sees the link that a rerouted packet really
     // leaves by.
-    chain('exit_output', 'type filter hook output priority filter', 'ct status dnat accept', 'jump may_leave', refuse),
-    chain('exit_forward', 'type filter hook forward priority filter', 'jump may_leave', refuse),
-    chain('exit_postrouting', 'type filter hook postrouting priority filter', 'jump may_leave', 'drop'),
+    baseChain('exit_output', { hook: 'output', priority: 'filter' }, 'ct status dnat accept', 'jump may_leave', refuse),
+    baseChain('exit_forward', { hook: 'forward', priority: 'filter' }, 'jump may_leave', refuse),
+    baseChain('exit_postrouting', { hook: 'postrouting', priority: 'filter' }, 'jump may_leave', 'drop'),
     chain(
       'may_leave',
       `oifgroup ${LINK_GROUP} accept`,
@@ -99,13 +111,13 @@ function inboundConnections(
   { addresses }: ExitRouting,
   { foreignMarks }: HostSnapshot,
   { lan, inner }: Networks,
-): string[] {
-  const markInbound = `meta mark set meta mark | ${INBOUND_BIT}`;
+): Declaration[] {
+  const markInbound = `meta mark set meta mark | ${hex(INBOUND_BIT)}`;
   return [
     // Connections to containers, in both directions: the reverse-path check needs the mark too.
-    chain(
+    baseChain(
       'exit_prerouting',
-      `type filter hook prerouting priority ${AFTER_MANGLE}`,
+      { hook: 'prerouting', priority: AFTER_MANGLE },
       `iifgroup ${LINK_GROUP} return`,
       foreignMarks.map((mark) => `${hasMark(mark)} return`),
       forAddresses(addresses, (ip, set) => `ct original ${ip} daddr ${set} return`),
@@ -117,29 +129,29 @@ function inboundConnections(
 }
 
 /** A UDP server that is bound to no address would answer from the tunnel's. It gets the address that was asked. */
-function udpReplies(device: string, family: Family): string[] {
+function udpReplies(device: string, family: Family): Declaration[] {
   const [ip, map] = [IP[family], `asked_at${family}`];
   // nft cannot yet fit an IPv6 address in both the key and the value.
   const key = (side: string, ports: string): string => (family === 4 ? `ip ${side} . ${ports}` : ports);
   const [request, reply] = [key('saddr', 'udp sport . udp dport'), key('daddr', 'udp dport . udp sport')];
   return [
-    `map ${map} { typeof ${request} : ${ip} daddr; flags dynamic, timeout; timeout 2m; size 65535; }\n`,
-    chain(
+    { ...dynamicSet(map, `typeof ${request} : ${ip} daddr`, '2m', 65535), kind: 'map' },
+    baseChain(
       `note_udp_requests${family}`,
-      'type filter hook input priority filter + 100',
+      { hook: 'input', priority: 'filter + 100' },
       `${hasMark(bit(INBOUND_BIT))} ct direction original update @${map} { ${request} : ${ip} daddr }`,
     ),
-    chain(
+    baseChain(
       `address_udp_replies${family}`,
-      'type route hook output priority raw',
+      { type: 'route', hook: 'output', priority: 'raw' },
       `oifname ${quoted(device)} ${ip} saddr set ${reply} map @${map}`,
     ),
   ];
 }
 
 /** Catches what setting the host's resolver would miss: containers, and tailscaled forwarding for MagicDNS. */
-function dnsRedirection({ dnsServers, formerResolvers }: ExitRouting, { lan }: Networks): string[] {
-  const redirect: Line = FAMILIES.map((family) => {
+function dnsRedirection({ dnsServers, formerResolvers }: ExitRouting, { lan }: Networks): Declaration[] {
+  const redirect: Rules = FAMILIES.map((family) => {
     const [server] = ofFamily(family, dnsServers);
     const lists = [lan, formerResolvers].map((targets) => ofFamily(family, targets));
     return (
@@ -149,12 +161,12 @@ function dnsRedirection({ dnsServers, formerResolvers }: ExitRouting, { lan }: N
   });
   if (dnsServers.length === 0) return [];
   return [
-    chain('exit_dns_output', 'type nat hook output priority -90', `${IS_DNS} jump redirect_dns`),
-    chain('exit_dns_prerouting', 'type nat hook prerouting priority -90', `${IS_DNS} jump redirect_dns`),
+    baseChain('exit_dns_output', { type: 'nat', hook: 'output', priority: -90 }, `${IS_DNS} jump redirect_dns`),
+    baseChain('exit_dns_prerouting', { type: 'nat', hook: 'prerouting', priority: -90 }, `${IS_DNS} jump redirect_dns`),
     chain('redirect_dns', 'fib daddr type local return', redirect),
-    chain(
+    baseChain(
       'exit_dns_postrouting',
-      'type nat hook postrouting priority srcnat',
+      { type: 'nat', hook: 'postrouting', priority: 'srcnat' },
       forAddresses(dnsServers, (ip, set) => `${IS_DNS} ct status dnat ${ip} daddr ${set} masquerade`),
     ),
   ];

@@ -1,7 +1,7 @@
 import type { Family } from '../../common/address.ts';
 import { FAMILIES, ofFamily } from '../../common/address.ts';
 import type { Accept } from '../../routing/model.ts';
-import { chain, forAny, quoted } from '../../routing/nft.ts';
+import { baseChain, forAny, quoted } from '../../routing/nft.ts';
 import { SYSCTL } from '../../routing/numbers.ts';
 import type { FeaturePlan } from '../../routing/plan.ts';
 import type { Tunnel } from '../../tunnel/state/tunnel.ts';
@@ -22,7 +22,9 @@ export function planForwarding(tunnels: readonly Forwarder[]): FeaturePlan {
   return {
     accepts: withoutEmpty(tunnels.map((tunnel) => [tunnel.interface, acceptsOf(tunnel)])),
     sysctls: withoutEmpty(FAMILIES.map((family) => [SYSCTL.forwarding[family], forwardersOf(family)])),
-    inet: masquerade ? [chain('nat_for_peers', 'type nat hook postrouting priority srcnat', masquerade)] : [],
+    inet: masquerade
+      ? [baseChain('nat_for_peers', { type: 'nat', hook: 'postrouting', priority: 'srcnat' }, masquerade)]
+      : [],
   };
 }
 

@@ -1,3 +1,4 @@
+import { type Declaration, formatTable } from '../../routing/nft.ts';
 import { NFT_TABLE } from '../../routing/numbers.ts';
 import { runWithInput } from '../program-input.ts';
 import type { Netfilter } from './netfilter.ts';
@@ -5,70 +6,60 @@ import { tableEdits } from './table-edits.ts';
 
 const FAMILIES = ['inet', 'netdev'] as const;
 type Family = (typeof FAMILIES)[number];
+type Table = readonly Declaration[];
 
-export interface OwnTables {
-  /**
-   * Makes each of the given tables hold exactly that; null removes one. It is one transaction, so packets meet the old
-   * rules or the new. Resolves to whether anything had to be written.
-   */
-  ensure(bodies: Partial<Record<Family, string | null>>): Promise<boolean>;
-}
-
-interface Written {
-  readonly body: string | null;
-  readonly fingerprint: string;
-  /** The last at which the table was known to be as written. */
-  readonly revision: number;
-}
+/**
+ * Makes each of the given tables contain exactly that; an empty one is removed. It is one transaction, so packets meet
+ * the old rules or the new. Resolves to whether anything had to be written.
+ */
+export type LoadTables = (tables: Partial<Record<Family, Table>>) => Promise<boolean>;
 
 /** `onEmptied` is called when the inet table has been made anew, so that its sets have lost what packets put in them. */
-export function createOwnTables({ revision, fingerprint }: Netfilter, onEmptied: () => void): OwnTables {
-  const written = new Map<Family, Written>();
+export function createTableLoader({ revision, fingerprint }: Netfilter, onEmptied: () => void): LoadTables {
+  /** `revision` is the last at which the kernel's table was known to be as written. */
+  const written = new Map<Family, { table: Table; fingerprint: string; revision: number }>();
 
-  /** Null if there is no table, and undefined if there is one that this daemon did not write. */
-  async function bodyOf(family: Family): Promise<string | null | undefined> {
-    const [known, current] = [written.get(family), revision('own')];
-    if (known?.revision === current) return known.body;
-    const found = await fingerprint(family);
-    const body = found === '' ? null : found === known?.fingerprint ? known.body : undefined;
-    if (body === undefined) written.delete(family);
-    else written.set(family, { body, fingerprint: found, revision: current });
-    return body;
-  }
-
-  async function noteWritten(family: Family, body: string | null): Promise<void> {
+  /** Undefined if the kernel has a table that this daemon did not write, or that another program has changed. */
+  async function presentTable(family: Family): Promise<Table | undefined> {
+    const known = written.get(family);
     const current = revision('own');
-    const loaded = body === null ? '' : await fingerprint(family);
-    // If there is no table, someone has already flushed it again.
-    if (loaded || body === null) written.set(family, { body, revision: current, fingerprint: loaded });
+    if (known?.revision === current) return known.table;
+    const found = await fingerprint(family);
+    if (found !== '' && found !== known?.fingerprint) return undefined;
+    const table = found && known ? known.table : [];
+    written.set(family, { table, fingerprint: found, revision: current });
+    return table;
   }
 
-  return {
-    async ensure(bodies) {
-      const changes: { family: Family; body: string | null; edits: string[] | undefined }[] = [];
-      for (const family of FAMILIES) {
-        const body = bodies[family];
-        if (body === undefined) continue;
-        const old = await bodyOf(family);
-        if (old === body) continue;
-        changes.push({ family, body, edits: old && body ? tableEdits(nameOf(family), old, body) : undefined });
-      }
-      if (changes.length === 0) return false;
-      const commands = changes.flatMap(({ family, body, edits }) => edits ?? replacement(nameOf(family), body));
-      for (const { family } of changes) written.delete(family);
-      await runWithInput('nft', ['-f', '-'], `${commands.join('\n')}\n`);
-      for (const { family, body } of changes) await noteWritten(family, body);
-      if (changes.some(({ family, edits }) => family === 'inet' && !edits)) onEmptied();
-      return true;
-    },
+  async function noteWritten(family: Family, table: Table): Promise<void> {
+    const current = revision('own');
+    const found = await fingerprint(family);
+    // Another program may already have deleted the table again.
+    written.set(family, { table: found ? table : [], fingerprint: found, revision: current });
+  }
+
+  return async (tables) => {
+    const changes: { family: Family; table: Table; commands: string[]; isReplaced: boolean }[] = [];
+    for (const family of FAMILIES) {
+      const table = tables[family];
+      if (!table) continue;
+      const name = `${family} ${NFT_TABLE}`;
+      const present = await presentTable(family);
+      const isEditable = present && present.length > 0 === table.length > 0;
+      const edits = isEditable ? tableEdits(name, present, table) : undefined;
+      const commands = edits ?? replacement(name, table);
+      if (commands.length > 0) changes.push({ family, table, commands, isReplaced: !edits });
+    }
+    if (changes.length === 0) return false;
+    for (const { family } of changes) written.delete(family);
+    await runWithInput('nft', ['-f', '-'], `${changes.flatMap(({ commands }) => commands).join('\n')}\n`);
+    for (const { family, table } of changes) await noteWritten(family, table);
+    if (changes.some(({ family, isReplaced }) => family === 'inet' && isReplaced)) onEmptied();
+    return true;
   };
 }
 
-function nameOf(family: Family): string {
-  return `${family} ${NFT_TABLE}`;
-}
-
 /** Declaring the table first lets the delete always succeed. */
-function replacement(table: string, body: string | null): string[] {
-  return [`table ${table}`, `delete table ${table}`, body === null ? '' : `table ${table} {\n${body}}`];
+function replacement(name: string, table: Table): string[] {
+  return [`table ${name}`, `delete table ${name}`, table.length > 0 ? formatTable(name, table) : ''];
 }

@@ -1,63 +1,45 @@
-// Turns one body of our nftables table into another by touching only what differs. While a transaction commits, newer
+// Turns one version of our nftables table into another by touching only what differs. While a transaction commits, newer
 // kernels treat its new interval sets as empty, so rewriting a rule that has not changed would lose packets.
-
-interface Declaration {
-  readonly kind: string;
-  readonly text: string;
-  /** What cannot be changed in place: a chain's hook, or a set's type. */
-  readonly shape: string;
-  /** A chain's rules, or a set's elements. */
-  readonly items: readonly string[];
-}
+import { type Declaration, formatElement, formatHeader } from '../../routing/nft.ts';
+import { compare } from '../change.ts';
 
 /**
  * The commands of one transaction, or undefined if the table must be made anew. They are not one `table { }` block: in
  * that, older versions of nft miss the sets that the table already has, and crash after adding one.
  */
-export function tableEdits(table: string, oldBody: string, newBody: string): string[] | undefined {
-  const [old, wanted] = [parse(oldBody), parse(newBody)];
-  const [flushes, declarations, contents]: [string[], string[], string[]] = [[], [], []];
-  for (const [name, { kind, text, shape, items }] of wanted) {
-    const before = old.get(name);
-    if (before?.text === text) continue;
-    if (before && before.shape !== shape) return undefined;
-    if (!before) declarations.push(`add ${kind} ${table} ${name} ${shape && `{ ${shape} }`}`.trimEnd());
-    if (kind === 'chain') {
-      if (before) flushes.push(`flush chain ${table} ${name}`);
-      for (const rule of items) contents.push(`add rule ${table} ${name} ${rule}`);
+export function tableEdits(
+  table: string,
+  present: readonly Declaration[],
+  wanted: readonly Declaration[],
+): string[] | undefined {
+  const byName = new Map(present.map((each) => [each.name, each]));
+  const { missing, stale } = compare(present, wanted, ({ name }) => name);
+  const removals = stale.filter(({ kind }) => kind === 'chain').map(({ name }) => `flush chain ${table} ${name}`);
+  const additions: string[] = [];
+  for (const next of wanted) {
+    const old = byName.get(next.name);
+    if (old && formatHeader(old) !== formatHeader(next)) return undefined;
+    const place = `${table} ${next.name}`;
+    if (next.kind === 'chain') {
+      if (old?.kind === 'chain' && old.rules.join('\n') === next.rules.join('\n')) continue;
+      if (old) removals.push(`flush chain ${place}`);
+      for (const rule of next.rules) additions.push(`add rule ${place} ${rule}`);
     } else {
-      const edit = (verb: string, from: readonly string[], without: ReadonlySet<string>): string[] => {
-        const elements = from.filter((item) => !without.has(item));
-        return elements.length > 0 ? [`${verb} element ${table} ${name} { ${elements.join(', ')} }`] : [];
-      };
-      contents.push(
-        ...edit('delete', before?.items ?? [], new Set(items)),
-        ...edit('add', items, new Set(before?.items)),
-      );
+      const elements = compare(old && old.kind !== 'chain' ? old.elements : [], next.elements, formatElement);
+      const staleKeys = elements.stale.map(({ key }) => key).join(', ');
+      const added = elements.missing.map(formatElement).join(', ');
+      if (staleKeys) removals.push(`delete element ${place} { ${staleKeys} }`);
+      if (added) additions.push(`add element ${place} { ${added} }`);
     }
   }
-  // A chain or set can be deleted only once no rule refers to it.
-  const stale = [...old].filter(([name]) => !wanted.has(name));
+  // A set can be deleted only once no rule refers to it, and a chain once no rule or map does.
+  const setsFirst = stale.toSorted((a, b) => Number(a.kind === 'chain') - Number(b.kind === 'chain'));
+  const declare = (each: Declaration): string =>
+    `add ${each.kind} ${table} ${each.name}${formatHeader(each) && ` { ${formatHeader(each)} }`}`;
   return [
-    ...flushes,
-    ...stale.filter(([, { kind }]) => kind === 'chain').map(([name]) => `flush chain ${table} ${name}`),
-    ...stale.map(([name, { kind }]) => `delete ${kind} ${table} ${name}`),
-    ...declarations,
-    ...contents,
+    ...removals,
+    ...setsFirst.map(({ kind, name }) => `delete ${kind} ${table} ${name}`),
+    ...missing.map(declare),
+    ...additions,
   ];
-}
-
-/** Reads what routing/nft.ts writes: a chain over several lines, and a set or map on one. */
-function parse(body: string): Map<string, Declaration> {
-  const declarations = new Map<string, Declaration>();
-  for (const [text, name = '', inside = ''] of body.matchAll(/^chain (\S+) \{\n([\s\S]*?)^\}\n/gm)) {
-    const lines = inside.split('\n').filter(Boolean);
-    const shape = lines[0]?.startsWith('type ') ? `${lines.shift()};` : '';
-    declarations.set(name, { kind: 'chain', text, shape, items: lines });
-  }
-  for (const [text, kind = '', name = '', inside = ''] of body.matchAll(/^(set|map) (\S+) \{ (.*)\}\n/gm)) {
-    const [list = '', elements] = /elements = \{ (.*?) \}; /.exec(inside) ?? [];
-    declarations.set(name, { kind, text, shape: inside.replace(list, '').trim(), items: elements?.split(', ') ?? [] });
-  }
-  return declarations;
 }

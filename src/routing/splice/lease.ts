@@ -1,9 +1,9 @@
-// The lease keeps the gate open. Only a fresh reading of the ACLs renews it, so a hung daemon leaves no old ones in force.
+// The lease keeps the gate open. Only a fresh reading of the ACLs renews it, so a hung daemon leaves no old ACLs in force.
 
-import { chain } from '../nft.ts';
+import { baseChain, type Declaration, dynamicSet, HOOK_PRIORITY } from '../nft.ts';
 import { CONTROL_PORT } from '../numbers.ts';
 
-/** A host on which readings are slow gets a longer lease, up to this many times the usual one. */
+/** A host on which policy reads are slow gets a longer lease, up to this many times the usual one. */
 export const LEASE_FACTORS = [1, 2, 4] as const;
 const UDP_HEADER_BYTES = 8;
 
@@ -13,16 +13,17 @@ export const HAS_LAPSED = `${LEASE_KEY} != @lease`;
 
 /**
  * The daemon renews the lease with a datagram to itself, which costs far less than running nft. The datagram's length,
- * 1, 2 or 4 bytes, says how many times the usual lease to grant.
+ * 1, 2 or 4 bytes, says how many times the usual lease to give.
  */
-export function renewalChain(priority: number, leaseSeconds: number): string {
-  return chain(
-    'renew_lease',
-    `type filter hook output priority ${priority}`,
-    LEASE_FACTORS.map(
-      (factor) =>
-        `oif lo udp dport ${CONTROL_PORT} udp length ${UDP_HEADER_BYTES + factor} meta skuid 0 ` +
-        `update @lease { ${LEASE_KEY} timeout ${factor * leaseSeconds}s } drop`,
-    ),
+export function leaseRules(leaseSeconds: number): Declaration[] {
+  const renewals = LEASE_FACTORS.map(
+    (factor) =>
+      `oif lo udp dport ${CONTROL_PORT} udp length ${UDP_HEADER_BYTES + factor} meta skuid 0 ` +
+      `update @lease { ${LEASE_KEY} timeout ${factor * leaseSeconds}s } drop`,
   );
+  return [
+    // The set's own timeout is never used, since each renewal brings one.
+    dynamicSet('lease', 'type mark', '1s', 8),
+    baseChain('renew_lease', { hook: 'output', priority: HOOK_PRIORITY.first }, renewals),
+  ];
 }

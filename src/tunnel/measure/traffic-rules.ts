@@ -2,7 +2,7 @@
 // traffic crosses that link too. The daemons' own connections, which include every test and probe, are left out.
 
 import { FAMILIES, type Family } from '../../common/address.ts';
-import { chain, HOOK_PRIORITY, IP, quoted } from '../../routing/nft.ts';
+import { baseChain, type Declaration, dynamicSet, HOOK_PRIORITY, IP, quoted } from '../../routing/nft.ts';
 import { CONTROL_PORT } from '../../routing/numbers.ts';
 
 export const DIRECTIONS = ['received', 'sent'] as const;
@@ -14,26 +14,25 @@ export const COUNTERS_LAST_MS = 15_000;
 const MAX_ADDRESSES = 4096;
 
 const PLACES = {
-  received: { hook: `prerouting priority ${HOOK_PRIORITY.first + 1}`, link: 'iifname', far: 'saddr' },
-  sent: { hook: `postrouting priority ${HOOK_PRIORITY.last - 1}`, link: 'oifname', far: 'daddr' },
+  received: { hook: 'prerouting', priority: HOOK_PRIORITY.first + 1, link: 'iifname', far: 'saddr' },
+  sent: { hook: 'postrouting', priority: HOOK_PRIORITY.last - 1, link: 'oifname', far: 'daddr' },
 } as const;
 
 export function counterSet(direction: Direction, family: Family): string {
   return `bytes_${direction}${family}`;
 }
 
-export function trafficRules(tailscaleLink: string): string[] {
-  const limits = `timeout ${COUNTERS_LAST_MS / 1000}s; size ${MAX_ADDRESSES}`;
+export function trafficRules(tailscaleLink: string): Declaration[] {
+  const timeout = `${COUNTERS_LAST_MS / 1000}s`;
   return DIRECTIONS.flatMap((direction) => {
-    const { hook, link, far } = PLACES[direction];
+    const { hook, priority, link, far } = PLACES[direction];
     return [
-      ...FAMILIES.map(
-        (family) =>
-          `set ${counterSet(direction, family)} { type ipv${family}_addr; flags dynamic, timeout; ${limits}; }\n`,
+      ...FAMILIES.map((family) =>
+        dynamicSet(counterSet(direction, family), `type ipv${family}_addr`, timeout, MAX_ADDRESSES),
       ),
-      chain(
+      baseChain(
         `count_${direction}`,
-        `type filter hook ${hook}`,
+        { hook, priority },
         `${link} != ${quoted(tailscaleLink)} accept`,
         ['sport', 'dport'].map((side) => `tcp ${side} ${CONTROL_PORT} accept`),
         FAMILIES.map((family) => `update @${counterSet(direction, family)} { ${IP[family]} ${far} counter }`),
