@@ -1,13 +1,11 @@
-import { ignoring, WirescaleError } from '../common/errors.ts';
+import { WirescaleError } from '../common/errors.ts';
 import { DAEMON_INI } from '../common/paths.ts';
 import { printable } from '../common/text.ts';
 import { withAcceptList } from '../config/accept-line.ts';
-import { parseDaemonFile, parseEnvironment, variableFor } from '../config/daemon-file.ts';
-import { throwOnErrors } from '../config/problem.ts';
-import { readTrustedFile } from '../config/read-file.ts';
+import { parseEnvironment, readDaemonFile, variableFor } from '../config/daemon-file.ts';
 import { nearSelector, type Selector, selector, selects } from '../config/selectors.ts';
 import type { Peer } from '../tailnet/identity.ts';
-import { ask, isDaemonAbsent } from './client.ts';
+import { ask, unlessDaemonAbsent } from './client.ts';
 import { editConfigFile } from './edit-config.ts';
 import { print, printWarning } from './output.ts';
 import { listPeers, nameForAddress } from './peers.ts';
@@ -21,7 +19,7 @@ export async function allow(written: readonly string[]): Promise<void> {
   for (const each of added) if (peers && each !== '*') warnIfUnmatched(each, peers);
 }
 
-/** It is no error, since the node may join later. */
+/** A selector that matches no peer is not an error, since the node may join later. */
 function warnIfUnmatched(added: Selector, peers: readonly Peer[]): void {
   if (peers.some((peer) => selects([added], peer))) return;
   const near = nearSelector(added, peers);
@@ -32,15 +30,12 @@ function warnIfUnmatched(added: Selector, peers: readonly Peer[]): void {
 export async function disallow(written: readonly string[]): Promise<void> {
   const peers = await listPeers();
   const removed = written.map((text) => parseSelector(nameForAddress(text, peers)));
-  await editAcceptList((list) => {
+  const left = await editAcceptList((list) => {
     const stranger = removed.find((item) => !list.includes(item));
     if (stranger) print(`${stranger} was not in the list.`);
     return list.filter((item) => !removed.includes(item));
-  }).then((list) =>
-    print(
-      list.length > 0 ? `Still allowed: ${list.join(', ')}.` : 'Nobody may ask this host for a transparent tunnel.',
-    ),
-  );
+  });
+  print(left.length > 0 ? `Still allowed: ${left.join(', ')}.` : 'Nobody may ask this host for a transparent tunnel.');
 }
 
 function parseSelector(text: string): Selector {
@@ -60,14 +55,9 @@ async function editAcceptList(edit: (list: readonly Selector[]) => Selector[]): 
   }
   let list: Selector[] = [];
   await editConfigFile(DAEMON_INI, async (lines) => {
-    const file = await readTrustedFile(DAEMON_INI).catch(ignoring('ENOENT'));
-    const { settings, problems } = parseDaemonFile(file?.content ?? Buffer.alloc(0));
-    throwOnErrors(DAEMON_INI, [...(file?.problems ?? []), ...problems]);
-    list = edit(settings.accept ?? []);
+    list = edit((await readDaemonFile()).accept ?? []);
     return withAcceptList(lines, list);
   });
-  await ask({ command: 'reload' }).catch((error: unknown) => {
-    if (!isDaemonAbsent(error)) throw error;
-  });
+  await ask({ command: 'reload' }).catch(unlessDaemonAbsent);
   return list;
 }

@@ -15,10 +15,7 @@ export interface Outcome<C extends Command> {
 }
 
 /** Sends one request and prints its progress. The first Ctrl-C asks the daemon to undo it; a second one just leaves. */
-export function ask<C extends Command>(
-  request: RequestOf<C> & { command: C },
-  path = CONTROL_SOCKET,
-): Promise<Outcome<C>> {
+export function ask<C extends Command>(request: RequestOf<C>, path = CONTROL_SOCKET): Promise<Outcome<C>> {
   let socket: LocalWebSocket;
   const stopSpinning = spin();
   const cancel = (): void => socket.send('cancel');
@@ -46,17 +43,15 @@ export function ask<C extends Command>(
 }
 
 /** A read-only request. It tries the control socket first, since only that one makes systemd start the daemon. */
-export function query<C extends 'status' | 'metrics' | 'pid'>(
-  request: RequestOf<C> & { command: C },
-): Promise<Outcome<C>> {
+export function query<C extends 'status' | 'metrics' | 'pid'>(request: RequestOf<C>): Promise<Outcome<C>> {
   return ask<C>(request).catch((error: unknown) => {
     if (error instanceof WirescaleError && error.code === 'permission-denied') return ask<C>(request, STATUS_SOCKET);
     throw error;
   });
 }
 
-/** A request that must work without a daemon. If none runs, root carries it out in this process. */
-export async function askOrRunLocally<C extends Command>(request: RequestOf<C> & { command: C }): Promise<Outcome<C>> {
+/** For a request that must work without a daemon. If none runs, root carries it out in this process. */
+export async function askOrRunLocally<C extends Command>(request: RequestOf<C>): Promise<Outcome<C>> {
   try {
     return await ask<C>(request);
   } catch (error) {
@@ -69,14 +64,19 @@ export async function askOrRunLocally<C extends Command>(request: RequestOf<C> &
   }
 }
 
-export async function runLocally<C extends Command>(request: RequestOf<C> & { command: C }): Promise<Outcome<C>> {
+export async function runLocally<C extends Command>(request: RequestOf<C>): Promise<Outcome<C>> {
   const { runAlone } = await import('../daemon/main.ts');
   const id = newRequestId();
   const report: Reporter = { step: (message) => printStep(id, message), warn: (message) => printWarning(id, message) };
   return { id, result: (await runAlone(request, { id, report, signal: new AbortController().signal })) as Results[C] };
 }
 
-export function isDaemonAbsent(error: unknown): boolean {
+/** For `.catch()`, where it is fine if no daemon runs. */
+export function unlessDaemonAbsent(error: unknown): undefined {
+  if (!isDaemonAbsent(error)) throw error;
+}
+
+function isDaemonAbsent(error: unknown): boolean {
   return error instanceof Error && ['ENOENT', 'ECONNREFUSED'].includes(errnoOf(error.cause) ?? '');
 }
 

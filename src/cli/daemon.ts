@@ -1,9 +1,9 @@
 import { readFile } from 'node:fs/promises';
 import { setFlagsFromString } from 'node:v8';
 import { pollUntil } from '../common/async.ts';
-import { hostFailure, SEE_THE_LOG, WirescaleError } from '../common/errors.ts';
+import { failingTo, ignoring, SEE_THE_LOG, WirescaleError } from '../common/errors.ts';
 import { hasSystemd, systemctl } from '../host/systemd.ts';
-import { ask, isDaemonAbsent, runLocally } from './client.ts';
+import { ask, runLocally, unlessDaemonAbsent } from './client.ts';
 import { print } from './output.ts';
 import { requireRoot } from './root.ts';
 import { switchesAsKeys, type TunnelSwitches } from './tunnel-switches.ts';
@@ -38,7 +38,7 @@ export async function start(options: DaemonOptions): Promise<void> {
 
 export async function stop({ isQuiet = false } = {}): Promise<void> {
   requireRoot('stop the daemon');
-  const wasRunning = (await stopUnits()) || (await stopProcess());
+  const wasRunning = (await stopUnits().catch(failingTo('stop the units'))) || (await stopProcess());
   if (!isQuiet) print(wasRunning ? 'The daemon has stopped. Its tunnels stay up.' : 'The daemon was not running.');
 }
 
@@ -52,30 +52,23 @@ export async function tidy(): Promise<void> {
   await runLocally({ command: 'sync' });
 }
 
-/** The socket goes too, or the next command would start the daemon again. */
+/** Stops the socket unit too, or the next command would start the daemon again. */
 async function stopUnits(): Promise<boolean> {
   if (!(await hasSystemd())) return false;
-  try {
-    const states = await systemctl('show', '--property=ActiveState', '--value', ...UNITS);
-    if (!/^(active|activating|reloading)$/m.test(states)) return false;
-    await systemctl('stop', ...UNITS);
-    return true;
-  } catch (error) {
-    throw hostFailure('stop the units', error);
-  }
+  const states = await systemctl('show', '--property=ActiveState', '--value', ...UNITS);
+  if (!/^(active|activating|reloading)$/m.test(states)) return false;
+  await systemctl('stop', ...UNITS);
+  return true;
 }
 
 async function stopProcess(): Promise<boolean> {
-  const answer = await ask({ command: 'pid' }).catch((error: unknown) => {
-    if (isDaemonAbsent(error)) return undefined;
-    throw error;
-  });
+  const answer = await ask({ command: 'pid' }).catch(unlessDaemonAbsent);
   if (!answer) return false;
   const { pid } = answer.result;
   process.kill(pid, 'SIGTERM');
   // A zombie has ended too; its parent just has not noticed.
   const hasEnded = async (): Promise<boolean> =>
-    !/^State:\s+[^Z\s]/m.test(await readFile(`/proc/${pid}/status`, 'utf8').catch(() => ''));
+    !/^State:\s+[^Z\s]/m.test((await readFile(`/proc/${pid}/status`, 'utf8').catch(ignoring('ENOENT', 'ESRCH'))) ?? '');
   if (await pollUntil(hasEnded, STOP_TIMEOUT_MS)) return true;
   throw new WirescaleError('host-failure', `The daemon, process ${pid}, has not stopped yet.`, {
     hint: `A Down hook may still be running. ${SEE_THE_LOG}`,

@@ -59,7 +59,7 @@ export interface Explanation {
 interface Details {
   readonly hint: string;
   readonly cause?: unknown;
-  /** The wording names hosts rather than saying "here", and holds nothing private, so the peer may read it. */
+  /** The peer may be shown this error: it names hosts instead of saying "here", and contains nothing private. */
   readonly shareable?: boolean;
 }
 
@@ -106,6 +106,13 @@ export function hostFailure(action: string, cause: unknown): WirescaleError {
     cause,
     hint: `Fix that and try again. ${SEE_THE_LOG}`,
   });
+}
+
+/** For `.catch()`: rethrows any error as a failure of the host to do that. */
+export function failingTo(action: string): (error: unknown) => never {
+  return (error) => {
+    throw hostFailure(action, error);
+  };
 }
 
 /** For `.catch()`: swallows the named system errors and rethrows the rest. */

@@ -53,6 +53,7 @@ async function syncFolder(path: string): Promise<void> {
   }
 }
 
+/** Whether this process can reach the path, and use it in that mode. Any error means that it cannot. */
 export function exists(path: string, mode?: number): Promise<boolean> {
   return access(path, mode).then(
     () => true,
@@ -60,6 +61,7 @@ export function exists(path: string, mode?: number): Promise<boolean> {
   );
 }
 
-export function readOrEmpty(path: string): Promise<string> {
-  return readFile(path, 'utf8').catch(() => '');
+/** For an optional file of the system's. It counts as empty if it is missing, or closed to this process. */
+export async function readOrEmpty(path: string): Promise<string> {
+  return (await readFile(path, 'utf8').catch(ignoring('ENOENT', 'ENOTDIR', 'EISDIR', 'EACCES', 'EPERM'))) ?? '';
 }

@@ -6,7 +6,7 @@ import { DAEMON_DEFAULTS, parseDaemonFile } from './daemon-file.ts';
 import { interfaceNameFor } from './interface-name.ts';
 import { parsePeerFile } from './peer-file.ts';
 import { PEER_DEFAULTS, SECRET_KEYS } from './peer-keys.ts';
-import { type Resolved, resolve, type Source } from './precedence.ts';
+import type { Source } from './precedence.ts';
 import { errorAt, type Problem } from './problem.ts';
 import { type ConfigFile, readConfigFile, readTrustedFile } from './read-file.ts';
 import { readTableNames } from './table-names.ts';
@@ -37,22 +37,19 @@ function unreadable(error: unknown): ConfigFile {
 
 function checkDaemonFile(content: Buffer): Verdict {
   const { settings, problems } = parseDaemonFile(content);
-  return { settings: describe(resolve(DAEMON_DEFAULTS, { source: 'file', values: settings })), problems };
+  return { settings: describe(DAEMON_DEFAULTS, settings), problems };
 }
 
 async function checkPeerFile(path: string, content: Buffer): Promise<Verdict> {
   const { settings, problems } = parsePeerFile(content, { suffix: 0, tableNames: await readTableNames() });
   const defaults = { ...PEER_DEFAULTS, interface: interfaceNameFor(basename(path).replace(/\.conf$/i, '')) };
-  return {
-    settings: describe(resolve<typeof PEER_DEFAULTS>(defaults, { source: 'file', values: settings })),
-    problems,
-  };
+  return { settings: describe(defaults, settings), problems };
 }
 
-function describe<Settings extends object>({ values, sources }: Resolved<Settings>): Verdict['settings'] {
-  const entries = (Object.keys(values) as (keyof Settings & string)[]).map((key) => {
-    const isSecret = values[key] !== null && SECRET_KEYS.some((secret) => secret === key);
-    return [key, { value: isSecret ? '(hidden)' : values[key], source: sources[key] }];
+function describe(defaults: object, inFile: object): Verdict['settings'] {
+  const entries = Object.entries({ ...defaults, ...inFile }).map(([key, value]) => {
+    const isSecret = value !== null && SECRET_KEYS.includes(key);
+    return [key, { value: isSecret ? '(hidden)' : value, source: key in inFile ? 'file' : 'default' }];
   });
   return Object.fromEntries(entries);
 }
@@ -60,10 +57,8 @@ function describe<Settings extends object>({ values, sources }: Resolved<Setting
 export async function installedFiles(): Promise<string[]> {
   try {
     const names = (await readdir(CONFIG_DIR).catch(ignoring('ENOENT'))) ?? [];
-    return names
-      .filter((name) => name.endsWith('.conf') || name === 'daemon.ini')
-      .sort()
-      .map((name) => `${CONFIG_DIR}/${name}`);
+    const ours = names.filter((name) => name.endsWith('.conf') || name === 'daemon.ini');
+    return ours.sort().map((name) => `${CONFIG_DIR}/${name}`);
   } catch (error) {
     if (errnoOf(error) !== 'EACCES') throw error;
     throw new WirescaleError('permission-denied', `You may not read ${CONFIG_DIR}.`, { hint: 'Run this with sudo.' });

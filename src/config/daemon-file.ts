@@ -12,87 +12,52 @@ import { readTrustedFile } from './read-file.ts';
 import { type Selector, selectorList } from './selectors.ts';
 import * as values from './values.ts';
 
-export interface DaemonSettings {
-  /** Who may have a transparent tunnel, and whom to ask for one. */
-  readonly accept: readonly Selector[];
-  readonly auto: readonly Selector[];
-  /** Whom to ask for one while the traffic is above that many kbit/s, and how long it may then be idle. */
-  readonly 'on-demand': readonly Selector[];
-  readonly 'on-demand-kbps': number;
-  readonly 'idle-seconds': number;
-  /** Have transparent tunnels although the tailnet requires flow logs, which will lack their traffic. */
-  readonly 'bypass-flow-logs': boolean;
-  /** Transparent tunnels also carry subnet routes and exit traffic. */
-  readonly 'carry-routes': boolean;
-  readonly 'post-quantum': 'prefer' | 'require' | 'off';
-  readonly 'tailscale-socket': string;
-  /** Seconds that one hook may run. */
-  readonly 'hook-timeout': number;
-  readonly 'log-level': 'debug' | 'info' | 'warn' | 'error';
-  /** The UDP ports for tunnels that have no ListenPort; null for any. */
-  readonly ports: PortRange | null;
-  readonly 'hard-nat': boolean;
-  readonly 'port-mapping': boolean;
-  readonly takeover: boolean;
-  readonly legacy: boolean;
-  /** On 127.0.0.1; null for none. */
-  readonly 'metrics-port': number | null;
-  /** The defaults for incoming requests. */
-  readonly suffix: boolean;
-  readonly 'iptables-accept': boolean;
-  readonly 'iptables-forward': boolean;
-  readonly 'iptables-masquerade': boolean;
+interface Setting<T> {
+  readonly parse: values.Parser<T>;
+  readonly byDefault: T;
 }
 
-export const DAEMON_DEFAULTS: DaemonSettings = {
-  accept: [],
-  auto: [],
-  'on-demand': [],
-  'on-demand-kbps': 500,
-  'idle-seconds': 900,
-  'bypass-flow-logs': false,
-  'carry-routes': true,
-  'post-quantum': 'prefer',
-  'tailscale-socket': '/var/run/tailscale/tailscaled.sock',
-  'hook-timeout': 60,
-  'log-level': 'info',
-  ports: null,
-  'hard-nat': true,
-  'port-mapping': true,
-  takeover: false,
-  legacy: false,
-  'metrics-port': null,
-  suffix: false,
-  'iptables-accept': false,
-  'iptables-forward': false,
-  'iptables-masquerade': false,
+const setting = <T>(parse: values.Parser<T>, byDefault: NoInfer<T>): Setting<T> => ({ parse, byDefault });
+
+const SETTINGS = {
+  /** The peers that may ask for a transparent tunnel. */
+  accept: setting(selectorList, []),
+  /** The peers that this host asks for a transparent tunnel. */
+  auto: setting(selectorList, []),
+  /** The peers that it asks only while their traffic is above `on-demand-kbps`. */
+  'on-demand': setting(selectorList, []),
+  'on-demand-kbps': setting(values.integer(1, 100_000_000), 500),
+  /** How long an on-demand tunnel may be idle. */
+  'idle-seconds': setting(values.integer(1, 31_536_000), 900),
+  /** Allows transparent tunnels although the tailnet requires flow logs, which will lack their traffic. */
+  'bypass-flow-logs': setting(values.boolean, false),
+  /** Transparent tunnels also carry subnet routes and exit traffic. */
+  'carry-routes': setting(values.boolean, true),
+  'post-quantum': setting(values.oneOf('prefer', 'require', 'off'), 'prefer'),
+  'tailscale-socket': setting(values.absolutePath, '/var/run/tailscale/tailscaled.sock'),
+  /** Seconds that one hook may run. */
+  'hook-timeout': setting(values.integer(1, 240), 60),
+  'log-level': setting(values.oneOf('debug', 'info', 'warn', 'error'), 'info'),
+  /** The UDP ports for tunnels that have no ListenPort; null for any. */
+  ports: setting<PortRange | null>(values.portRange, null),
+  'hard-nat': setting(values.boolean, true),
+  'port-mapping': setting(values.boolean, true),
+  takeover: setting(values.boolean, false),
+  legacy: setting(values.boolean, false),
+  /** The port on 127.0.0.1 that serves the metrics; null for none. */
+  'metrics-port': setting<number | null>(values.integer(1, 65535), null),
+  // The last four are the defaults for tunnels that a peer asks for.
+  suffix: setting(values.boolean, false),
+  'iptables-accept': setting(values.boolean, false),
+  'iptables-forward': setting(values.boolean, false),
+  'iptables-masquerade': setting(values.boolean, false),
 };
 
-const PARSERS: { readonly [K in keyof DaemonSettings]: values.Parser<DaemonSettings[K]> } = {
-  accept: selectorList,
-  auto: selectorList,
-  'on-demand': selectorList,
-  'on-demand-kbps': values.integer(1, 100_000_000),
-  'idle-seconds': values.integer(1, 31_536_000),
-  'bypass-flow-logs': values.boolean,
-  'carry-routes': values.boolean,
-  'post-quantum': values.oneOf('prefer', 'require', 'off'),
-  'tailscale-socket': values.absolutePath,
-  'hook-timeout': values.integer(1, 240),
-  'log-level': values.oneOf('debug', 'info', 'warn', 'error'),
-  ports: values.portRange,
-  'hard-nat': values.boolean,
-  'port-mapping': values.boolean,
-  takeover: values.boolean,
-  legacy: values.boolean,
-  'metrics-port': values.integer(1, 65535),
-  suffix: values.boolean,
-  'iptables-accept': values.boolean,
-  'iptables-forward': values.boolean,
-  'iptables-masquerade': values.boolean,
-};
+export type DaemonSettings = { readonly [K in keyof typeof SETTINGS]: (typeof SETTINGS)[K]['byDefault'] };
 
-const KEYS = Object.keys(PARSERS) as (keyof DaemonSettings)[];
+const KEYS = Object.keys(SETTINGS) as (keyof DaemonSettings)[];
+
+export const DAEMON_DEFAULTS = Object.fromEntries(KEYS.map((key) => [key, SETTINGS[key].byDefault])) as DaemonSettings;
 
 export function parseDaemonFile(file: Buffer): { settings: Partial<DaemonSettings>; problems: Problem[] } {
   const settings: Partial<DaemonSettings> = {};
@@ -107,7 +72,7 @@ export function parseDaemonFile(file: Buffer): { settings: Partial<DaemonSetting
     } else if (!key) {
       problems.push(errorAt(number, describeUnknown('key', name, KEYS)));
     } else {
-      const value = PARSERS[key](String(written));
+      const value = SETTINGS[key].parse(String(written));
       if (value instanceof values.Invalid) problems.push(errorAt(number, `${key} ${value.reason}`));
       else if (key === 'accept' || key === 'auto' || key === 'on-demand')
         Object.assign(settings, { [key]: [...(settings[key] ?? []), ...(value as Selector[])] });
@@ -125,8 +90,9 @@ export function variableFor(key: keyof DaemonSettings): string {
 export function parseEnvironment(environment: NodeJS.ProcessEnv): Partial<DaemonSettings> {
   const entries = KEYS.flatMap((key) => {
     const written = environment[variableFor(key)]?.trim();
-    const value = written ? PARSERS[key](written) : undefined;
-    if (!(value instanceof values.Invalid)) return value === undefined ? [] : [[key, value]];
+    if (!written) return [];
+    const value = SETTINGS[key].parse(written);
+    if (!(value instanceof values.Invalid)) return [[key, value]];
     throw new WirescaleError('bad-config', `${variableFor(key)} ${value.reason}.`, {
       hint: 'Correct that variable in the environment, and start the daemon again.',
     });
@@ -144,13 +110,19 @@ export function misspeltVariables(environment: NodeJS.ProcessEnv): string[] {
   });
 }
 
-export async function loadDaemonSettings(commandLine: Partial<DaemonSettings>): Promise<DaemonSettings> {
+/** What daemon.ini itself sets. Throws if it is wrong, or if someone other than root can change it. */
+export async function readDaemonFile(): Promise<Partial<DaemonSettings>> {
   const file = await readTrustedFile(DAEMON_INI).catch(ignoring('ENOENT'));
-  const { settings, problems } = parseDaemonFile(file?.content ?? Buffer.alloc(0));
-  throwOnErrors(DAEMON_INI, [...(file?.problems ?? []), ...problems]);
+  if (!file) return {};
+  const { settings, problems } = parseDaemonFile(file.content);
+  throwOnErrors(DAEMON_INI, [...file.problems, ...problems]);
+  return settings;
+}
+
+export async function loadDaemonSettings(commandLine: Partial<DaemonSettings>): Promise<DaemonSettings> {
   return resolve(
     DAEMON_DEFAULTS,
-    { source: 'file', values: settings },
+    { source: 'file', values: await readDaemonFile() },
     { source: 'environment', values: parseEnvironment(process.env) },
     { source: 'command line', values: commandLine },
   ).values;

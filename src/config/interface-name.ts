@@ -6,7 +6,7 @@ const DIGEST_LENGTH = 5;
 
 /**
  * The interface for a name and suffix. A name that does not fit keeps its beginning
- * and gains a digest of the whole, so that it is the same every time and unlike its neighbours'.
+ * and gains a digest of the whole, so that it is the same every time and differs from names that begin alike.
  */
 export function interfaceNameFor(name: string, suffix?: number): string {
   const ending = String(suffix ?? '');

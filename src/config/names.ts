@@ -6,7 +6,7 @@ export function findName<Name extends string>(written: string, names: readonly N
   return names.find((name) => name.toLowerCase() === wanted);
 }
 
-/** Quotes only what looks like a word: a base64 secret alone on a line also reads as a name before "=". */
+/** The name is quoted only if it looks like a word. A secret key alone on a line ends in "=", so it is read as a name. */
 export function describeUnknown(kind: 'key' | 'section', written: string, names: readonly string[]): string {
   if (!/^[A-Za-z][A-Za-z_ -]{0,23}\d?$/.test(written)) return `unknown ${kind}`;
   const likely = closest(written, names);

@@ -1,7 +1,7 @@
 import { parseCidr } from '../common/address.ts';
 import type { Line } from './decode.ts';
 import { describeUnknown, findName } from './names.ts';
-import { type KeySpecs, type PeerKey, SECTIONS, type Section } from './peer-keys.ts';
+import { KEY_SPECS, PEER_KEYS, type PeerKey, SECTIONS, type Section } from './peer-keys.ts';
 import { errorAt, type Problem, warningAt } from './problem.ts';
 
 /** One key's text on one line. A list that goes on over several lines gives an entry for each. */
@@ -12,15 +12,11 @@ export interface Entry {
 }
 
 export function listItems(value: string): string[] {
-  return value
-    .replace(/\\$/, '')
-    .split(/[\s,]+/)
-    .filter(Boolean);
+  return value.replace(/\\$/, '').match(/[^\s,]+/g) ?? [];
 }
 
 /** Sorts a file's lines into entries, leaving their values unread. */
-export function scanEntries(lines: readonly Line[], specs: KeySpecs): { entries: Entry[]; problems: Problem[] } {
-  const keys = Object.keys(specs) as PeerKey[];
+export function scanEntries(lines: readonly Line[]): { entries: Entry[]; problems: Problem[] } {
   const entries: Entry[] = [];
   const problems: Problem[] = [];
   const opened = new Set<Section>();
@@ -43,11 +39,11 @@ export function scanEntries(lines: readonly Line[], specs: KeySpecs): { entries:
     const equals = code.indexOf('=');
     if (equals < 0) return errorAt(line, 'expected "Key = value" or a [Section]');
     const name = code.slice(0, equals).trim();
-    const key = findName(name, keys);
+    const key = findName(name, PEER_KEYS);
     if (!key && findName(name, ['SaveConfig']))
       return warningAt(line, 'SaveConfig is ignored; this file is never rewritten');
-    if (!key) return errorAt(line, describeUnknown('key', name, keys));
-    const spec = specs[key];
+    if (!key) return errorAt(line, describeUnknown('key', name, PEER_KEYS));
+    const spec = KEY_SPECS[key];
     if (section !== spec.section && section !== 'unknown')
       return errorAt(line, `${key} belongs under [${spec.section}]`);
     if (spec.form === 'hook' && guessed && /[^\t -~]/.test(code)) {
@@ -72,15 +68,12 @@ export function scanEntries(lines: readonly Line[], specs: KeySpecs): { entries:
         : readAssignment(line, code);
     if ('key' in read) entries.push(read);
     else problems.push(read);
-    openList = 'key' in read && specs[read.key].form === 'list' ? read : undefined;
+    openList = 'key' in read && KEY_SPECS[read.key].form === 'list' ? read : undefined;
   }
   return { entries, problems };
 }
 
-/**
- * A line continues a list only if it shows some sign of that. Otherwise a line with a forgotten "=" would read as DNS
- * domains.
- */
+/** Only a comma, a backslash or networks mark a continuation. Otherwise a forgotten "=" would add DNS domains. */
 function continues(list: Entry, code: string): boolean {
   if (code.includes('=')) return false;
   return /(^|[,\\])$/.test(list.value) || code.startsWith(',') || listItems(code).every(parseCidr);

@@ -3,14 +3,14 @@ import { lstat, open, realpath } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import { errorAt, type Problem } from './problem.ts';
 
-export const MAX_FILE_BYTES = 256 * 1024;
+const MAX_FILE_BYTES = 256 * 1024;
 
 export interface ConfigFile {
   readonly content: Buffer;
   readonly problems: readonly Problem[];
 }
 
-/** Reads a file whole, unless it is something that would block or swell the daemon. */
+/** Reads a whole file. It refuses a pipe or device, which could block the daemon, and a file that is too large. */
 export async function readConfigFile(path: string): Promise<ConfigFile> {
   const refuse = (message: string): ConfigFile => ({ content: Buffer.alloc(0), problems: [errorAt(null, message)] });
   const file = await open(path, constants.O_RDONLY | constants.O_NONBLOCK);
@@ -28,10 +28,9 @@ export async function readConfigFile(path: string): Promise<ConfigFile> {
 export async function readTrustedFile(path: string): Promise<ConfigFile> {
   const file = await readConfigFile(path);
   const fix = await howToSecure(path);
-  const fault = fix
-    ? [errorAt(null, `someone other than root can change this file, and root acts on it; run "${fix}"`)]
-    : [];
-  return { content: file.content, problems: [...file.problems, ...fault] };
+  if (!fix) return file;
+  const problem = errorAt(null, `someone other than root can change this file, and root acts on it; run "${fix}"`);
+  return { ...file, problems: [...file.problems, problem] };
 }
 
 /** The command that would leave root alone able to change or replace the file; undefined if that is so already. */

@@ -17,11 +17,8 @@ export const selector: Parser<Selector> = (text) => {
     : new Invalid('must list names, tag:NAME, user:LOGIN or *');
 };
 
-export const selectorList: Parser<Selector[]> = (text) => {
-  const items = text
-    .split(/[\s,]+/)
-    .filter(Boolean)
-    .map(selector);
+export const selectorList: Parser<readonly Selector[]> = (text) => {
+  const items = (text.match(/[^\s,]+/g) ?? []).map(selector);
   return items.find((item) => item instanceof Invalid) ?? items.filter((item) => typeof item === 'string');
 };
 
@@ -29,8 +26,9 @@ export function namesPeer(selectors: readonly Selector[], { name, fullName }: Pe
   return selectors.includes(name) || selectors.includes(fullName);
 }
 
+/** Whether any of the selectors matches the peer. */
 export function selects(selectors: readonly Selector[], peer: Peer): boolean {
-  // A shared-in node's tags and owner are those of another tailnet.
+  // Another tailnet sets the tags and owner of a node that is shared with us, so only its name can select it.
   if (peer.isForeign) return namesPeer(selectors, peer);
   return namesPeer(selectors, peer) || ['*', ...traitsOf(peer)].some((trait) => selectors.includes(trait));
 }

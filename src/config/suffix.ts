@@ -18,7 +18,7 @@ export function withSuffix(line: Line, suffix: number): Line {
   return { ...line, text: line.text.replace(/%?%s/g, (found) => (found === '%s' ? String(suffix) : '%s')) };
 }
 
-/** Of a hook's line, before the suffix is put in. */
+/** Warns of a `%s` in a hook that was probably meant for another program. It takes the line as it was written. */
 export function unintendedSuffix({ number, text }: Line): Problem[] {
   const { program } = FORMATS.find(({ pattern }) => pattern.test(text)) ?? {};
   return program

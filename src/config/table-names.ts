@@ -1,4 +1,6 @@
-import { readdir, readFile } from 'node:fs/promises';
+import { readdir } from 'node:fs/promises';
+import { ignoring } from '../common/errors.ts';
+import { readOrEmpty } from '../common/files.ts';
 import { TABLE } from '../routing/numbers.ts';
 
 /** Later folders override earlier ones, as they do for `ip route`. */
@@ -15,7 +17,7 @@ export async function readTableNames(): Promise<Map<string, number>> {
 }
 
 async function readFolder(folder: string): Promise<string[]> {
-  const extras = await readdir(`${folder}/rt_tables.d`).catch(() => []);
+  const extras = (await readdir(`${folder}/rt_tables.d`).catch(ignoring('ENOENT', 'ENOTDIR', 'EACCES'))) ?? [];
   const files = ['rt_tables', ...extras.filter((name) => name.endsWith('.conf')).map((name) => `rt_tables.d/${name}`)];
-  return Promise.all(files.map((file) => readFile(`${folder}/${file}`, 'utf8').catch(() => '')));
+  return Promise.all(files.map((file) => readOrEmpty(`${folder}/${file}`)));
 }

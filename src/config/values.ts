@@ -52,7 +52,8 @@ export const keepalive: Parser<number> = (text) => (/^off$/i.test(text) ? 0 : in
 
 export const portRange: Parser<readonly [number, number]> = (text) => {
   const [, from = '', to = from] = /^(\d+)(?: *[-–:] *(\d+))?$/.exec(text) ?? [];
-  const [first, last] = [Number(from), Number(to)];
+  const first = Number(from);
+  const last = Number(to);
   return first >= 1 && first <= last && last <= 65535
     ? [first, last]
     : new Invalid('must be a range of ports, such as 51820-51830');
@@ -77,7 +78,7 @@ export const wireguardKey: Parser<string> = (text) => {
   return KEY_FORMAT.test(key) ? key : new Invalid('is not a WireGuard key: 44 characters of base64 that end in "="');
 };
 
-/** To WireGuard, a secret of all zeros is no secret. */
+/** WireGuard treats a key of all zeros as no key, so that gives null. */
 export const secretKey: Parser<string | null> = (text) => (/^A{43}=$/.test(text) ? null : wireguardKey(text));
 
 export const interfaceAddress: Parser<Cidr> = (text) => {
@@ -110,15 +111,12 @@ export const endpoint: Parser<string> = (text) => {
   return address || isName ? text : new Invalid('must be host:port, or [address]:port for IPv6');
 };
 
-export function table(names: ReadonlyMap<string, number>): Parser<Table> {
-  return (text) => {
-    const id = names.get(text) ?? uint32(text);
-    if (id === undefined && /^(auto|off)$/i.test(text)) return /^auto$/i.test(text) ? 'auto' : 'off';
-    if (!id) return new Invalid('must be "auto", "off", a table number or a name from /etc/iproute2/rt_tables');
-    return id === TABLE.tailscale || id === TABLE.local
-      ? new Invalid("names Tailscale's table or the kernel's local one; choose another")
-      : id;
-  };
+export function table(text: string, names: ReadonlyMap<string, number>): Table | Invalid {
+  const id = names.get(text) ?? uint32(text);
+  if (id === undefined && /^(auto|off)$/i.test(text)) return /^auto$/i.test(text) ? 'auto' : 'off';
+  if (!id) return new Invalid('must be "auto", "off", a table number or a name from /etc/iproute2/rt_tables');
+  const isReserved = id === TABLE.tailscale || id === TABLE.local;
+  return isReserved ? new Invalid("names Tailscale's table or the kernel's local one; choose another") : id;
 }
 
 export const command: Parser<string> = (text) => (text.includes('\0') ? new Invalid('holds a NUL character') : text);

@@ -43,7 +43,7 @@ export const requestSchema = z.discriminatedUnion('command', [
 
 export type Request = z.infer<typeof requestSchema>;
 export type Command = Request['command'];
-export type RequestOf<C extends Command> = Extract<Request, { command: C }>;
+export type RequestOf<C extends Command> = Extract<Request, { command: C }> & { command: C };
 
 export interface ExitChange {
   readonly changed: boolean;
@@ -67,12 +67,12 @@ export interface Results {
   readonly 'exit-stop': ExitChange;
   readonly sync: ExitChange;
   readonly reload: null;
-  /** The names of those that are online and run Linux. */
+  /** The names of the peers that are online and run Linux. */
   readonly peers: readonly string[];
   readonly examine: readonly Finding[];
   readonly bench: BenchResult;
   readonly metrics: string;
-  /** The daemon's last lines. */
+  /** The last lines of the daemon's log. */
   readonly log: readonly string[];
   readonly pid: { readonly pid: number; readonly version: string };
 }
