@@ -9,12 +9,11 @@ const TAKES_A_TUNNEL = ['down', 'recover', 'exit-node', 'status'];
 /** For the shells' completion scripts: prints what the last of the words so far could become. */
 export async function complete(program: Command, words: readonly string[]): Promise<void> {
   const current = words.at(-1) ?? '';
-  const command = words
-    .slice(0, -1)
-    .reduce(
-      (parent, word) => parent.commands.find((child) => [child.name(), ...child.aliases()].includes(word)) ?? parent,
-      program,
-    );
+  let command = program;
+  for (const word of words.slice(0, -1)) {
+    command = command.commands.find((child) => [child.name(), ...child.aliases()].includes(word)) ?? command;
+  }
+  // An error message would garble the command that the user is typing.
   const choices = await choicesFor(command, current.startsWith('-')).catch(() => []);
   for (const choice of choices) if (choice.startsWith(current)) print(choice);
 }

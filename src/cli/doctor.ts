@@ -1,20 +1,20 @@
 import { version } from '../../package.json';
 import { toWirescaleError } from '../common/errors.ts';
 import { printable } from '../common/text.ts';
-import { DAEMON_DEFAULTS, loadDaemonSettings } from '../config/daemon-file.ts';
 import { listVersions, recentLog } from '../features/doctor/bug-report.ts';
-import { examine, type Finding, findingFrom, ok, warning } from '../features/doctor/finding.ts';
+import { examine, type Finding, failure, findingFrom, ok, warning } from '../features/doctor/finding.ts';
 import { checkHost } from '../features/doctor/host-checks.ts';
 import { createLocalApi } from '../tailnet/local-api.ts';
 import { ask, query } from './client.ts';
 import { describeHost, readHostFacts } from './host-facts.ts';
 import { terminalWidth, wrap } from './layout.ts';
 import { paint, print, printJson } from './output.ts';
+import { settingsOrDefaults } from './peers.ts';
 
 const SIGNS = { ok: ['green', 'ok  '], warning: ['yellow', 'warn'], failure: ['red', 'FAIL'] } as const;
 
 export async function doctor(peer: string | undefined, { json }: { json?: boolean }): Promise<void> {
-  const settings = await loadDaemonSettings({}).catch(() => DAEMON_DEFAULTS);
+  const settings = await settingsOrDefaults();
   const [host, checks, daemon] = await Promise.all([
     readHostFacts(),
     checkHost(settings, process.geteuid?.() === 0),
@@ -24,13 +24,9 @@ export async function doctor(peer: string | undefined, { json }: { json?: boolea
   const isWell = findings.every(({ status }) => status !== 'failure');
   process.exitCode = isWell ? 0 : 1;
   if (json) {
-    const [versions, log] = await Promise.all([
-      listVersions(
-        createLocalApi(settings['tailscale-socket']),
-        query({ command: 'pid' }).then(({ result }) => result.version),
-      ),
-      recentLog(ask({ command: 'log' }).then(({ result }) => result)),
-    ]);
+    const daemonVersion = query({ command: 'pid' }).then(({ result }) => result.version);
+    const versions = await listVersions(createLocalApi(settings['tailscale-socket']), daemonVersion);
+    const log = await recentLog(ask({ command: 'log' }).then(({ result }) => result));
     return printJson({ ok: isWell, findings, host, versions, log });
   }
 
@@ -47,24 +43,23 @@ export async function doctor(peer: string | undefined, { json }: { json?: boolea
 async function checkDaemon(check: string, peer: string | undefined): Promise<Finding[]> {
   const running = (await query({ command: 'pid' })).result.version;
   const { tunnels, exitNode } = (await query({ command: 'status' })).result;
-  const network = await ask({ command: 'examine', peer: peer ?? null }).then(
-    ({ result }) => result,
-    (error: unknown) => [
-      findingFrom('NAT', error, toWirescaleError(error).code === 'permission-denied' ? warning : undefined),
-    ],
-  );
-  return [
+  const findings = [
     running === version
       ? ok(check, 'Running.')
       : warning(check, `It is still version ${running}.`, 'Run "sudo systemctl restart wirescaled".'),
-    ...tunnels
-      .filter(({ since }) => since)
-      .map((tunnel) =>
-        warning('Tunnels', `${tunnel.interface} is not carrying traffic.`, '"wirescale status" says why.'),
-      ),
-    ...(exitNode?.state === 'blocked'
-      ? [warning('Exit node', 'The kill switch is blocking traffic.', '"wirescale exit-node --stop" lifts it.')]
-      : []),
-    ...network,
   ];
+  for (const { interface: name, since } of tunnels) {
+    if (since) findings.push(warning('Tunnels', `${name} is not carrying traffic.`, '"wirescale status" says why.'));
+  }
+  if (exitNode?.state === 'blocked') {
+    findings.push(
+      warning('Exit node', 'The kill switch is blocking traffic.', '"wirescale exit-node --stop" lifts it.'),
+    );
+  }
+  try {
+    return [...findings, ...(await ask({ command: 'examine', peer: peer ?? null })).result];
+  } catch (error) {
+    const isNotAllowed = toWirescaleError(error).code === 'permission-denied';
+    return [...findings, findingFrom('NAT', error, isNotAllowed ? warning : failure)];
+  }
 }

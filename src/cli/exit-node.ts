@@ -30,6 +30,7 @@ export async function exitNode(name: string | undefined, options: ExitNodeOption
   if (name) print(`Interface '${result.exitNode?.interface}' has been enabled as an exit node ✅`);
 }
 
+/** Without a daemon the answer is no, since `exit-node off` must then still stop the exit node. */
 async function hasTunnelNamedOff(): Promise<boolean> {
   const status = await query({ command: 'status' }).catch(() => undefined);
   return status?.result.tunnels.some((tunnel) => [tunnel.interface, tunnel.peer].includes('off')) ?? false;

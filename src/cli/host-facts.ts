@@ -1,4 +1,4 @@
-// What kind of host this is, for the reports of doctor and bench. No other command loads the library.
+// What kind of host this is, for the reports of doctor and bench. No other command loads systeminformation.
 import { arch, availableParallelism, release } from 'node:os';
 import { cpu } from 'systeminformation/linux/cpu';
 import { osInfo } from 'systeminformation/linux/os-info';
@@ -6,7 +6,7 @@ import { system } from 'systeminformation/linux/system';
 import { exists } from '../common/files.ts';
 import { printable } from '../common/text.ts';
 
-/** The library knows Docker's file alone. These are Podman's, and the one that systemd keeps inside LXC. */
+/** The library detects only Docker. These files mark a Podman container, and systemd inside LXC. */
 const CONTAINER_FILES = ['/run/.containerenv', '/run/systemd/container'];
 
 /** Null for what cannot be found out. None of it identifies the host. */

@@ -9,7 +9,7 @@ export function terminalWidth(): number {
   return (process.stdout.isTTY ? process.stdout.columns : 0) || Number(process.env.COLUMNS) || Number.POSITIVE_INFINITY;
 }
 
-/** For text that begins at that column. A word is never cut, so that it can be copied. */
+/** Wraps text that begins at the column `indent`. A word is never cut, so that it can be copied. */
 export function wrap(text: string, width: number, indent = 0): string {
   const room = Math.max(width - indent, NARROWEST_TEXT);
   const lines: string[] = [];
@@ -42,19 +42,13 @@ export function formatTable(rows: readonly Row[], width = Number.POSITIVE_INFINI
 export function foldTable([heads = [], ...rows]: readonly Row[], movable: readonly string[], width: number): string {
   const moved = new Set<string>();
   const staying = (row: Row): Row => row.filter((_, column) => !moved.has(heads[column] ?? ''));
-  const tableOf = (): string => formatTable([heads, ...rows].map(staying));
-  for (const head of movable)
-    if (
-      tableOf()
-        .split('\n')
-        .some((line) => line.length > width)
-    )
-      moved.add(head);
+  const layOut = (): string[] => formatTable([heads, ...rows].map(staying)).split('\n');
+  for (const head of movable) if (layOut().some((line) => line.length > width)) moved.add(head);
   const details = (row: Row): string =>
     heads
       .flatMap((head, column) => (moved.has(head) && row[column] !== '-' ? `${head.toLowerCase()} ${row[column]}` : []))
       .join(', ');
-  const [title, ...lines] = tableOf().split('\n');
+  const [title, ...lines] = layOut();
   const below = rows.map(details).map((text) => (text ? `\n${GAP}${wrap(text, width, GAP.length)}` : ''));
   return [title, ...lines.map((line, index) => line + below[index])].join('\n');
 }

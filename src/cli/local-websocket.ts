@@ -3,7 +3,7 @@
 import { connect } from 'node:net';
 
 const END_OF_HEADER = '\r\n\r\n';
-/** A random key and mask protect caches on the way, and a UNIX socket has none. */
+/** The key and the mask are fixed. Random ones only protect proxies on the way, and a UNIX socket has none. */
 const HANDSHAKE = [
   'GET / HTTP/1.1',
   'Host: localhost',
@@ -14,7 +14,7 @@ const HANDSHAKE = [
 ].join('\r\n');
 const MASK = Buffer.alloc(4);
 const MASKED = 0x80;
-/** The first byte of a frame that holds a whole text message. The daemon sends no other kind until it closes. */
+/** The first byte of a frame that carries a whole text message. The daemon sends no other kind until it closes. */
 const WHOLE_TEXT = 0x81;
 /** In place of a length, these say that it follows in 16 or 64 bits. */
 const LENGTH_FOLLOWS = { short: 126, long: 127 } as const;
@@ -33,13 +33,15 @@ export interface LocalWebSocket {
 export function openLocalWebSocket(path: string, timeoutMs: number, listeners: Listeners): LocalWebSocket {
   const socket = connect(path).on('error', listeners.onClose);
   socket.on('close', () => listeners.onClose()).setTimeout(timeoutMs, () => socket.destroy());
-  let [unread, isOpen] = [Buffer.alloc(0), false];
+  let unread = Buffer.alloc(0);
+  let isOpen = false;
 
   function readHandshake(): void {
     const end = unread.indexOf(END_OF_HEADER);
     if (end < 0) return;
     if (!unread.toString('latin1', 0, end).startsWith('HTTP/1.1 101')) return void socket.destroy();
-    [unread, isOpen] = [unread.subarray(end + END_OF_HEADER.length), true];
+    unread = unread.subarray(end + END_OF_HEADER.length);
+    isOpen = true;
     socket.setTimeout(0);
     listeners.onOpen();
   }

@@ -41,22 +41,18 @@ function describeCommands(parent: Command, path = ''): string[] {
   const commands = help.visibleCommands(parent).filter((command) => command.name() !== 'help');
   return commands.flatMap((command) => [
     `.SS "${roff(`${path}${command.name()} ${command.usage()}`)}"\n${roff(command.description())}`,
-    ...list(
-      Object.fromEntries(
-        command.options.filter(({ hidden }) => !hidden).map(({ flags, description }) => [flags, description]),
-      ),
-    ),
-    ...list(
-      Object.fromEntries(
-        Object.entries(EXAMPLES[command.name()] ?? {}).map(([words, meaning]) => [`wirescale ${words}`, meaning]),
-      ),
-    ),
+    ...command.options.filter(({ hidden }) => !hidden).map(({ flags, description }) => item(flags, description)),
+    ...Object.entries(EXAMPLES[command.name()] ?? {}).map(([words, meaning]) => item(`wirescale ${words}`, meaning)),
     ...describeCommands(command, `${command.name()} `),
   ]);
 }
 
 function list(entries: Readonly<Record<string, string>>): string[] {
-  return Object.entries(entries).map(([term, meaning]) => `.TP\n\\fB${roff(term)}\\fR\n${roff(meaning)}`);
+  return Object.entries(entries).map(([term, meaning]) => item(term, meaning));
+}
+
+function item(term: string, meaning: string): string {
+  return `.TP\n\\fB${roff(term)}\\fR\n${roff(meaning)}`;
 }
 
 function roff(text: string): string {

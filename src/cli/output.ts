@@ -31,7 +31,7 @@ export function printJson(value: unknown): void {
   process.stdout.write(`${JSON.stringify(value, null, 2)}\n`);
 }
 
-/** A line about a request, behind the id that both hosts' logs carry too. */
+/** Prints one step of a request. It begins with the request's id, which both hosts' logs also show. */
 export function printStep(id: string, message: string): void {
   const stream = progressStream();
   const text = printable(message).replace(/^Success!/, (word) => paint('green', word, stream));
@@ -39,27 +39,23 @@ export function printStep(id: string, message: string): void {
 }
 
 export function printWarning(id: string | undefined, message: string): void {
-  writeLine(
-    process.stderr,
-    `${id ? `${id} - ` : ''}${paint('yellow', 'Warning:', process.stderr)} ${printable(message)}`,
-  );
+  const label = paint('yellow', 'Warning:', process.stderr);
+  writeLine(process.stderr, `${id ? `${id} - ` : ''}${label} ${printable(message)}`);
 }
 
 export function printError({ code, message, hint }: Explanation): void {
-  writeLine(
-    process.stderr,
-    `${paint('red', 'Error:', process.stderr)} ${printable(message)} [${code}]\n${printable(hint)}`,
-  );
+  const label = paint('red', 'Error:', process.stderr);
+  writeLine(process.stderr, `${label} ${printable(message)} [${code}]\n${printable(hint)}`);
 }
 
 /** Shows, on a terminal, that something is going on. Gives the function that stops it. */
 export function spin(): () => void {
   if (!isFancy(process.stderr)) return () => undefined;
-  let turn = 0;
-  const timer = setInterval(() => process.stderr.write(`\r${SPINNER[turn++ % SPINNER.length]} `), SPIN_MS);
+  let frame = 0;
+  const timer = setInterval(() => process.stderr.write(`\r${SPINNER[frame++ % SPINNER.length]} `), SPIN_MS);
   return () => {
     clearInterval(timer);
-    if (turn > 0) process.stderr.write(CLEAR_LINE);
+    if (frame > 0) process.stderr.write(CLEAR_LINE);
   };
 }
 

@@ -1,13 +1,18 @@
-// For the commands that work without the daemon, and name peers all the same.
+// For the commands that need the settings or the list of peers, but must work without the daemon.
 import { parseAddress } from '../common/address.ts';
-import { DAEMON_DEFAULTS, loadDaemonSettings } from '../config/daemon-file.ts';
+import { DAEMON_DEFAULTS, type DaemonSettings, loadDaemonSettings } from '../config/daemon-file.ts';
 import { isCalled, type Peer } from '../tailnet/identity.ts';
 import { createLocalApi } from '../tailnet/local-api.ts';
 import { listUnscopedPeers } from '../tailnet/peer-list.ts';
 
+/** The defaults stand in if daemon.ini is wrong or closed to this user. `doctor` and `check` report that. */
+export function settingsOrDefaults(): Promise<DaemonSettings> {
+  return loadDaemonSettings({}).catch(() => DAEMON_DEFAULTS);
+}
+
 /** Undefined if tailscaled cannot tell. */
 export async function listPeers(): Promise<Peer[] | undefined> {
-  const settings = await loadDaemonSettings({}).catch(() => DAEMON_DEFAULTS);
+  const settings = await settingsOrDefaults();
   return listUnscopedPeers(createLocalApi(settings['tailscale-socket']));
 }
 

@@ -1,6 +1,6 @@
-// Moves the Python original out of the way. Its peer files stay, and so do its running tunnels, which an admin may be
-// using.
+// Uninstalls the Python original. Its peer files stay, and so do its running tunnels, which an admin may be using.
 import { open, readdir, realpath, rm } from 'node:fs/promises';
+import { ignoring } from '../common/errors.ts';
 import { readOrEmpty } from '../common/files.ts';
 import { DAEMON_INI, RUN_DIR } from '../common/paths.ts';
 import { systemctl } from '../host/systemd.ts';
@@ -10,7 +10,7 @@ const UNITS = ['wirescaled.service', 'wirescaled.socket'];
 const UNIT_DIR = '/etc/systemd/system';
 const COMMAND = '/usr/local/bin/wirescale';
 
-/** Gives what to tell the user, which is nothing if it was not installed. */
+/** Gives the messages for the user. There are none if the original was not installed. */
 export async function replaceOriginal(): Promise<string[]> {
   const service = `${UNIT_DIR}/${UNITS[0]}`;
   if (!/^ExecStop=\S*wirescale daemon stop/m.test(await readOrEmpty(service))) return [];
@@ -21,8 +21,8 @@ export async function replaceOriginal(): Promise<string[]> {
       ? lines
       : [...lines, '# For peers that still run the Python original.', 'legacy = true'],
   );
-  // Remove the unit files before stopping. The old ExecStop would run this program, which would wait for that same
-  // stop.
+  // Remove the unit files before stopping: the old ExecStop would run this program, which would wait for that stop.
+  // systemctl fails for a unit that is not installed or not loaded, and then there is nothing to disable or stop.
   await systemctl('disable', ...UNITS).catch(() => undefined);
   await Promise.all(UNITS.map((unit) => rm(`${UNIT_DIR}/${unit}`, { force: true })));
   await systemctl('daemon-reload');
@@ -30,7 +30,7 @@ export async function replaceOriginal(): Promise<string[]> {
   if (/^#!.*python/.test(await readHead(COMMAND))) await rm(COMMAND);
   if (environment) await rm(environment, { recursive: true });
 
-  const tunnels = (await readdir(RUN_DIR).catch(() => [])).filter((name) => name.endsWith('.conf'));
+  const tunnels = ((await readdir(RUN_DIR).catch(ignoring('ENOENT'))) ?? []).filter((name) => name.endsWith('.conf'));
   return [
     `Replaced the Python original, and set "legacy = true" in ${DAEMON_INI}.`,
     ...tunnels.map(
@@ -41,7 +41,7 @@ export async function replaceOriginal(): Promise<string[]> {
 }
 
 async function readHead(path: string): Promise<string> {
-  const file = await open(path).catch(() => undefined);
+  const file = await open(path).catch(ignoring('ENOENT'));
   const head = Buffer.alloc(200);
   await file?.read(head).finally(() => file.close());
   return head.toString();

@@ -12,7 +12,7 @@ export async function runProgram(): Promise<void> {
   });
 }
 
-/** An upgrade without options needs no parser, and loading that is a good part of its time on a small host. */
+/** An upgrade without options skips the option parser, since loading it takes much of the time on a small host. */
 async function dispatch([command, ...words]: readonly string[]): Promise<void> {
   const isPlainUpgrade = command === 'upgrade' && !words.some((word) => word.startsWith('-'));
   await (isPlainUpgrade ? upgrade(words, {}) : (await import('./program.ts')).parseAndRun());

@@ -9,7 +9,7 @@ import sysusers from '../../systemd/wirescale.sysusers?text';
 import blockService from '../../systemd/wirescale-block.service?text';
 import service from '../../systemd/wirescaled.service?text';
 import socket from '../../systemd/wirescaled.socket?text';
-import { explanationOf, hostFailure, WirescaleError } from '../common/errors.ts';
+import { explanationOf, failingTo, WirescaleError } from '../common/errors.ts';
 import { ADMIN_GROUP, CONFIG_DIR, RUN_DIR } from '../common/paths.ts';
 import { howToSecure } from '../config/read-file.ts';
 import { ownCommand } from '../host/own-command.ts';
@@ -58,8 +58,7 @@ export async function setup(program: Command, options: SetupOptions): Promise<vo
     await writeFile(destdir + path, content);
     await chmod(destdir + path, 0o644);
   }
-  if (!destdir)
-    await activate(prefix, packaged).catch((error: unknown) => Promise.reject(hostFailure('start the daemon', error)));
+  if (!destdir) await activate(prefix, packaged).catch(failingTo('start the daemon'));
 }
 
 function filesFor(program: Command, prefix: string, command: string): Record<string, string> {
@@ -83,13 +82,10 @@ async function rejectWritable([executable = '', script]: readonly string[]): Pro
   const bundle = script ? (await readdir(dirname(script))).map((name) => `${dirname(script)}/${name}`) : [];
   const fix = (await Promise.all([executable, ...bundle].map(howToSecure))).find(Boolean);
   if (!fix) return;
-  throw new WirescaleError(
-    'permission-denied',
-    'Someone other than root can change this program, and the daemon would run it as root.',
-    {
-      hint: `Install it, and Node, where only root can write ("sudo npm install -g"), or run "${fix}".`,
-    },
-  );
+  const message = 'Someone other than root can change this program, and the daemon would run it as root.';
+  throw new WirescaleError('permission-denied', message, {
+    hint: `Install it, and Node, where only root can write ("sudo npm install -g"), or run "${fix}".`,
+  });
 }
 
 async function activate(prefix: string, packaged = false): Promise<void> {
@@ -100,12 +96,8 @@ async function activate(prefix: string, packaged = false): Promise<void> {
   for (const line of await replaceOriginal()) print(line);
   // A package's own scripts enable and start its units.
   if (packaged) return;
-  await systemctl(
-    'enable',
-    '--quiet',
-    '--force',
-    ...Object.keys(UNITS).map((name) => `${prefix}/lib/systemd/system/${name}`),
-  );
+  const unitFiles = Object.keys(UNITS).map((name) => `${prefix}/lib/systemd/system/${name}`);
+  await systemctl('enable', '--quiet', '--force', ...unitFiles);
   await systemctl('start', 'wirescaled.socket');
   await systemctl('restart', 'wirescaled.service');
 }
@@ -113,8 +105,9 @@ async function activate(prefix: string, packaged = false): Promise<void> {
 async function deactivate(): Promise<void> {
   await down([], { all: true }).catch((error: unknown) => printError(explanationOf(error)));
   await stop({ isQuiet: true });
-  // A stopped daemon leaves its table where low ports are open to all.
+  // Where any user can bind low ports, a stopped daemon leaves its table. Elsewhere there is none, and nft fails.
   await run('nft', ['delete', 'table', 'inet', NFT_TABLE]).catch(() => undefined);
+  // This fails if the units are not installed, which is the state that we want.
   if (await hasSystemd()) await systemctl('disable', '--quiet', ...Object.keys(UNITS)).catch(() => undefined);
   await rm(RUN_DIR, { recursive: true, force: true });
 }

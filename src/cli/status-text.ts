@@ -16,11 +16,8 @@ export interface Reading {
   readonly at: number;
 }
 
-export function formatStatus(
-  { tunnels, ended, exitNode, peers = [] }: Results['status'],
-  now: number,
-  earlier?: Reading,
-): string {
+export function formatStatus(status: Results['status'], now: number, earlier?: Reading): string {
+  const { tunnels, ended, exitNode, peers = [] } = status;
   const history = ended.filter(({ returning }) => !returning).slice(-ENDINGS_SHOWN);
   const notes = [
     ...(exitNode ? [noteOnExit(exitNode)] : []),
@@ -84,19 +81,13 @@ function noteOnExit({ interface: name, state }: ExitStatus): string {
 }
 
 /** A daemon of version 2.0.0, which may still be running after an update, sends none of these fields. */
-function notesOnRoutes({
-  interface: name,
-  peer,
-  peerRoutes = [],
-  localRoutes = [],
-  routesReason,
-}: TunnelStatus): string[] {
+function notesOnRoutes(tunnel: TunnelStatus): string[] {
+  const { interface: name, peer, peerRoutes = [], localRoutes = [], routesReason } = tunnel;
   if (routesReason) return [`${name} carries only the two nodes' own addresses: ${routesReason}.`];
   const note = (routes: readonly string[], owner: string): string[] => {
+    if (routes.length === 0) return [];
     const more = routes.length > ROUTES_SHOWN ? ` and ${routes.length - ROUTES_SHOWN} more` : '';
-    return routes.length > 0
-      ? [`${name} carries ${owner} routes: ${routes.slice(0, ROUTES_SHOWN).join(', ')}${more}.`]
-      : [];
+    return [`${name} carries ${owner} routes: ${routes.slice(0, ROUTES_SHOWN).join(', ')}${more}.`];
   };
   return [...note(peerRoutes, `${peer}'s`), ...note(localRoutes, "this host's")];
 }
@@ -107,10 +98,8 @@ function noteOnFault({ interface: name, state, reason, since, triesLeft }: Tunne
   return since ? [`${name} has been recovering for ${ago(since, now)} (${formatTries(triesLeft)}): ${reason}`] : [];
 }
 
-function noteOnEnding(
-  { interface: name, endedAt, reason, returning, triesLeft, obstacle }: EndedStatus,
-  now: number,
-): string {
+function noteOnEnding(tunnel: EndedStatus, now: number): string {
+  const { interface: name, endedAt, reason, returning, triesLeft, obstacle } = tunnel;
   const past = `${name} ended${endedAt ? ` ${ago(endedAt, now)} ago` : ''}: ${reason}.`;
   return returning ? `${past} It is being made again (${formatTries(triesLeft)}). ${obstacle ?? ''}` : past;
 }

@@ -12,6 +12,7 @@ const WATCH_EVERY_MS = 1000;
 const CLEAR_SCREEN = '\x1b[H\x1b[J';
 
 export async function status(names: string[], { json, watch }: StatusOptions): Promise<void> {
+  const clear = isFancy(process.stdout) ? CLEAR_SCREEN : '';
   let isWatching = watch;
   process.stdout.on('error', () => {
     isWatching = false;
@@ -20,10 +21,7 @@ export async function status(names: string[], { json, watch }: StatusOptions): P
     const { result } = await query({ command: 'status', names });
     if (json && watch) process.stdout.write(`${JSON.stringify(result)}\n`);
     else if (json) printJson(result);
-    else if (watch)
-      print(
-        `${isFancy(process.stdout) ? CLEAR_SCREEN : ''}${formatStatus(result, Date.now(), earlier ?? { ...result, at: 0 })}\n`,
-      );
+    else if (watch) print(`${clear}${formatStatus(result, Date.now(), earlier ?? { ...result, at: 0 })}\n`);
     else print(formatStatus(result, Date.now()));
     if (!isWatching) return;
     earlier = { ...result, at: Date.now() };

@@ -32,10 +32,8 @@ export async function upgrade(named: readonly string[], options: UpgradeOptions)
   }
   if (options.interface) throw usage('--interface names one tunnel, so it takes one peer.');
 
-  const attempts = await upgradeEach(
-    options.all ? (await ask({ command: 'peers' })).result : [...new Set(named)],
-    options,
-  );
+  const peers = options.all ? (await ask({ command: 'peers' })).result : [...new Set(named)];
+  const attempts = await upgradeEach(peers, options);
   // Most of a tailnet may have nothing to do with wirescale.
   const isSkipped = ({ code }: WirescaleError): boolean => options.all === true && code === 'peer-has-no-daemon';
   const failures = attempts.flatMap((attempt) =>

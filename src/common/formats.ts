@@ -1,6 +1,6 @@
 export const KEY_FORMAT = /^[A-Za-z0-9+/]{42}[AEIMQUYcgkosw048]=$/;
 
-/** The kernel reserves the four names; a leading dash would read as an option in a hook. */
+/** The kernel reserves ".", "..", "all" and "default"; a leading dash would read as an option in a hook. */
 export const INTERFACE_FORMAT = /^(?!-|(?:\.|\.\.|all|default)$)[a-zA-Z0-9_=+.-]{1,15}$/;
 export const INTERFACE_RULE = '1 to 15 letters, digits or _=+.- that do not begin with a dash';
 

@@ -24,7 +24,7 @@ export function randomKey(): Key {
   return randomBytes(32).toString('base64');
 }
 
-/** Clamped as X25519 asks, so that it is the very key that `wg show` prints. */
+/** The key is clamped as X25519 asks. The kernel clamps it too, so `wg show` prints the same key that we saved. */
 export function randomPrivateKey(): Key {
   const key = randomBytes(32);
   key.writeUInt8(key.readUInt8(0) & 248, 0);

@@ -2,7 +2,7 @@
 import { excludeCidr, mergeCidr, parseCidr as parseRange } from 'cidr-tools';
 import { type Cidr, type Family, familyOf, parseCidr } from './address.ts';
 
-/** The fewest networks that hold the same addresses. No two of them overlap. */
+/** The fewest networks that cover the same addresses. No two of them overlap. */
 export function mergeNetworks(networks: readonly Cidr[]): Cidr[] {
   return canonical(mergeCidr([...networks]));
 }
@@ -18,8 +18,10 @@ export function overlapTest(networks: readonly Cidr[]): (network: Cidr) => boole
     merged.filter(({ version }) => version === family).sort((a, b) => (a.start < b.start ? -1 : 1));
   const byFamily = { 4: sorted(4), 6: sorted(6) };
   return (network) => {
-    const [{ start, end }, ranges] = [parseRange(network), byFamily[familyOf(network)]];
-    let [low, high] = [0, ranges.length];
+    const { start, end } = parseRange(network);
+    const ranges = byFamily[familyOf(network)];
+    let low = 0;
+    let high = ranges.length;
     while (low < high) {
       const middle = (low + high) >> 1;
       if ((ranges[middle]?.end ?? start) < start) low = middle + 1;

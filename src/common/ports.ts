@@ -4,7 +4,7 @@ export function formatRange([first, last]: PortRange): string {
   return first === last ? String(first) : `${first}-${last}`;
 }
 
-/** The fewest ranges that hold the same ports, in order. */
+/** The fewest ranges that cover the same ports, in order. */
 export function mergeRanges(ranges: readonly PortRange[]): PortRange[] {
   const merged: [number, number][] = [];
   for (const [first, last] of ranges.toSorted((a, b) => a[0] - b[0])) {

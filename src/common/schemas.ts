@@ -15,7 +15,7 @@ export const addressSchema = z.string().check(z.refine((text) => parseAddress(te
 export const cidrSchema = z.custom<Cidr>((text) => typeof text === 'string' && parseCidr(text) === text);
 export const endpointSchema = z.object({ address: addressSchema, port: portSchema });
 
-/** Undefined unless the text is JSON of that shape. It gives no reason, since one could quote a secret. */
+/** Undefined unless the text is JSON of that shape. It gives no reason, since that could quote a secret. */
 export function parseJson<T>(schema: z.ZodMiniType<T>, text: string): T | undefined {
   try {
     return schema.safeParse(JSON.parse(text)).data;

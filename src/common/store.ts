@@ -1,7 +1,7 @@
 import { readdir, readFile, rename, rm } from 'node:fs/promises';
 import * as z from 'zod/mini';
 import { createLocks } from './async.ts';
-import { hostFailure, ignoring } from './errors.ts';
+import { failingTo, ignoring, messageOf } from './errors.ts';
 import { removeFile, writePrivateFile } from './files.ts';
 import type { Log } from './report.ts';
 import { parseJson } from './schemas.ts';
@@ -21,26 +21,22 @@ export function createStore<Item extends object>(
   schema: z.ZodMiniType<Item>,
   log: Pick<Log, 'error'>,
 ): Store<Item> {
-  const turns = createLocks();
+  const locks = createLocks();
   const pathOf = (name: string): string => `${folder}/${name}.json`;
 
   async function read(path: string): Promise<Item[]> {
-    // A file that cannot be read just now is not damaged, and setting it aside would cost its tunnel.
-    const text =
-      (await readFile(path, 'utf8')
-        .catch(ignoring('ENOENT', 'EISDIR'))
-        .catch((error: unknown) => {
-          throw hostFailure(`read ${path}`, error);
-        })) ?? '';
+    // A file that cannot be read just now is not damaged, and setting it aside would lose its tunnel.
+    const reading = readFile(path, 'utf8').catch(ignoring('ENOENT', 'EISDIR'));
+    const text = (await reading.catch(failingTo(`read ${path}`))) ?? '';
     const version = parseJson(z.object({ version: z.int() }), text)?.version ?? 0;
     const item = version === FORMAT_VERSION ? parseJson(schema, text) : undefined;
     if (item) return [item];
     const fault = version > FORMAT_VERSION ? `was written by a newer wirescale (format ${version})` : 'is damaged';
-    const moved = await rename(path, `${path}.bad`).then(
-      () => true,
-      () => false,
+    const outcome = await rename(path, `${path}.bad`).then(
+      () => `it is set aside as ${path}.bad`,
+      (error: unknown) => `it is ignored, and cannot be set aside: ${messageOf(error)}`,
     );
-    log.error(`${path} ${fault}; ${moved ? `it is set aside as ${path}.bad` : 'it is ignored'}`);
+    log.error(`${path} ${fault}; ${outcome}`);
     return [];
   }
 
@@ -53,14 +49,10 @@ export function createStore<Item extends object>(
       const files = names.filter((name) => name.endsWith('.json'));
       return (await Promise.all(files.map((name) => read(`${folder}/${name}`)))).flat();
     },
-    save: (name, item) =>
-      turns.hold(name, () =>
-        writePrivateFile(pathOf(name), `${JSON.stringify({ version: FORMAT_VERSION, ...item })}\n`).catch(
-          (error: unknown) => {
-            throw hostFailure(`write ${pathOf(name)}`, error);
-          },
-        ),
-      ),
-    remove: async (name) => void (await turns.hold(name, () => removeFile(pathOf(name)))),
+    save(name, item) {
+      const text = `${JSON.stringify({ version: FORMAT_VERSION, ...item })}\n`;
+      return locks.hold(name, () => writePrivateFile(pathOf(name), text)).catch(failingTo(`write ${pathOf(name)}`));
+    },
+    remove: async (name) => void (await locks.hold(name, () => removeFile(pathOf(name)))),
   };
 }

@@ -1,6 +1,6 @@
 // X-Wing is the hybrid of ML-KEM-768 and X25519 in draft-connolly-cfrg-xwing-kem. Import this file only when it is
 // needed: it brings in the library. The library's ready-made X-Wing computes X25519 in JavaScript, and makes both key
-// pairs again for each ciphertext, which takes a small host seconds. A test holds this one to agree with it.
+// pairs again for each ciphertext, which takes a small host seconds. A test checks that the two agree.
 
 import { createHash, randomBytes } from 'node:crypto';
 import { ml_kem768 } from '@noble/post-quantum/ml-kem.js';
@@ -18,7 +18,8 @@ export interface KeyPair {
 export function generateKeyPair(seed: Uint8Array = randomBytes(KEY_BYTES)): KeyPair {
   const expanded = createHash('shake256', { outputLength: 3 * KEY_BYTES });
   const [kemSeed, privateKey] = split(expanded.update(seed).digest());
-  const [kem, publicKey] = [ml_kem768.keygen(kemSeed), publicKeyOf(privateKey)];
+  const kem = ml_kem768.keygen(kemSeed);
+  const publicKey = publicKeyOf(privateKey);
   kemSeed.fill(0);
   return {
     publicKey: Buffer.concat([kem.publicKey, keyBytes(publicKey)]),
@@ -39,8 +40,10 @@ export function encapsulate(
   publicKey: Uint8Array,
   seed: Uint8Array = randomBytes(2 * KEY_BYTES),
 ): { cipherText: Buffer; sharedSecret: Buffer } {
-  const [[kemKey, recipient], [message, privateKey]] = [split(publicKey), split(seed)];
-  const [kem, ephemeral] = [ml_kem768.encapsulate(kemKey, message), publicKeyOf(privateKey)];
+  const [kemKey, recipient] = split(publicKey);
+  const [message, privateKey] = split(seed);
+  const kem = ml_kem768.encapsulate(kemKey, message);
+  const ephemeral = publicKeyOf(privateKey);
   return {
     cipherText: Buffer.concat([kem.cipherText, keyBytes(ephemeral)]),
     sharedSecret: combine(kem.sharedSecret, agreeOnKey(privateKey, recipient), ephemeral, recipient),

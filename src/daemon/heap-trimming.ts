@@ -6,7 +6,7 @@ import { libc } from '../host/raw-sockets.ts';
 
 const LOOK_EVERY_MS = 5000;
 const GROWTH_BYTES = 1024 * 1024;
-/** The share of the time in which the event loop may have worked. */
+/** The daemon counts as idle if its event loop has worked for less than this share of the time. */
 const IDLE_UTILIZATION = 0.05;
 
 /** Gives memory back to the kernel whenever the daemon has grown and is idle. */
@@ -14,7 +14,8 @@ export function releaseMemoryWhenIdle(): void {
   setFlagsFromString('--expose-gc');
   const collectGarbage: () => void = runInNewContext('gc');
   const trimHeap = findMallocTrim();
-  let [smallest, utilization] = [process.memoryUsage.rss(), performance.eventLoopUtilization()];
+  let smallest = process.memoryUsage.rss();
+  let utilization = performance.eventLoopUtilization();
   setInterval(() => {
     const isIdle = performance.eventLoopUtilization(utilization).utilization < IDLE_UTILIZATION;
     const resident = process.memoryUsage.rss();
@@ -28,7 +29,7 @@ export function releaseMemoryWhenIdle(): void {
   }, LOOK_EVERY_MS).unref();
 }
 
-/** Only glibc has it, and only glibc needs it. */
+/** Only glibc has malloc_trim, so the lookup fails on musl, which gives memory back unasked. */
 function findMallocTrim(): ((padding: number) => number) | undefined {
   try {
     return libc.func('int malloc_trim(size_t)');

@@ -4,7 +4,15 @@ import { createServer, type ServerResponse } from 'node:http';
 import { type WebSocket, WebSocketServer } from 'ws';
 import { onAbort } from '../common/async.ts';
 import { toWirescaleError, WirescaleError } from '../common/errors.ts';
-import { type Log, logFailure, newRequestId, type Operation, ownOperation, type Reporter } from '../common/report.ts';
+import {
+  type Log,
+  logFailure,
+  newRequestId,
+  type Operation,
+  orLog,
+  ownOperation,
+  type Reporter,
+} from '../common/report.ts';
 import { parseJson } from '../common/schemas.ts';
 import type { Tasks } from '../common/tasks.ts';
 import { type Command, type Reply, type Request, requestSchema } from './local-protocol.ts';
@@ -27,7 +35,7 @@ export interface LocalServerOptions {
 /** Serves the CLI. Who may connect is up to the socket's permissions. Gives the function that stops it. */
 export async function serveLocally(options: LocalServerOptions): Promise<() => void> {
   const { socket, readOnly } = options;
-  // One request for each connection, so that their limit also bounds the work.
+  // Each connection gets one request, so that the limit on connections also limits the work.
   const used = new WeakSet<object>();
   const server = createServer((request, response) => {
     const isStatus = request.method === 'GET' && request.url === '/status' && !used.has(request.socket);
@@ -55,18 +63,17 @@ export async function serveLocally(options: LocalServerOptions): Promise<() => v
   return () => void server.close();
 }
 
-/** Plain HTTP, so that the commonest command need not load a WebSocket. It learns of any error by asking again on one. */
+/** Serves `status` by plain HTTP, which is quicker. After a 500, the CLI asks again by WebSocket and gets the error. */
 async function serveStatus(response: ServerResponse, { execute, tasks, log }: LocalServerOptions): Promise<void> {
-  await execute({ command: 'status' }, ownOperation(log, tasks.signal)).then(
-    (result) => response.writeHead(200, { 'content-type': 'application/json' }).end(JSON.stringify(result)),
-    () => response.writeHead(500).end(),
-  );
+  const result = await execute({ command: 'status' }, ownOperation(log, tasks.signal)).catch(orLog(log, 'give status'));
+  if (result) response.writeHead(200, { 'content-type': 'application/json' }).end(JSON.stringify(result));
+  else response.writeHead(500).end();
 }
 
 function serveClient(client: WebSocket, { readOnly, execute, tasks, log: daemonLog }: LocalServerOptions): void {
   const id = newRequestId();
   const log = daemonLog.child({ request: id });
-  const reply = (message: Reply): void => client.send(JSON.stringify(message), () => undefined);
+  const reply = (message: Reply): void => client.send(JSON.stringify(message));
   const report: Reporter = {
     step(message) {
       log.info(message);
@@ -89,7 +96,8 @@ function serveClient(client: WebSocket, { readOnly, execute, tasks, log: daemonL
       reply({ id, type: 'result', result });
     } catch (error) {
       // Any user can call the read-only socket, and must not be able to fill the journal.
-      if (!readOnly) logFailure(log, error);
+      if (readOnly) orLog(log, 'serve the read-only socket')(error);
+      else logFailure(log, error);
       const { code, message, hint } = toWirescaleError(error);
       reply({ id, type: 'error', code, message, hint });
     } finally {
@@ -99,7 +107,7 @@ function serveClient(client: WebSocket, { readOnly, execute, tasks, log: daemonL
   }
 
   const silence = setTimeout(() => client.terminate(), REQUEST_TIMEOUT_MS);
-  client.on('error', () => undefined).on('close', () => clearTimeout(silence));
+  client.on('error', orLog(log, 'talk to the command')).on('close', () => clearTimeout(silence));
   client.once('message', (data) => {
     clearTimeout(silence);
     tasks.run(() => serve(data.toString()));

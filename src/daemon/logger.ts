@@ -17,7 +17,7 @@ interface Entry {
 }
 
 export interface Logger extends Log {
-  /** For bug reports, where there may be no journal. */
+  /** The last lines that were logged. Bug reports use them, since the host may have no journal. */
   recentLines(): readonly string[];
 }
 

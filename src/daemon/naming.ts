@@ -21,20 +21,19 @@ export async function interpret<T extends Named>(
   const byInterface = all.filter((tunnel) => tunnel.interface === name);
   if (byInterface[0]) return { tunnels: byInterface, peerId: byInterface[0].peer.id };
   const known = all.find(({ peer }) => peer.name === name.toLowerCase() || peer.address === parseAddress(name));
-  const peerId =
-    known?.peer.id ??
-    (await tailnet.resolve(name).then(
-      ({ peer }) => peer.id,
-      (error: unknown) => {
-        const { code, hint } = toWirescaleError(error);
-        if (code === 'ambiguous-peer') throw error;
-        throw noSuchTunnel(name, code === 'unknown-peer' ? /^Did you mean \S+ /.exec(hint)?.[0] : '');
-      },
-    ));
+  const peerId = known?.peer.id ?? (await tailnet.resolve(name).catch(asNoSuchTunnel(name))).peer.id;
   return { tunnels: all.filter(({ peer }) => peer.id === peerId), peerId };
 }
 
-/** Throws unless the name leaves no doubt. */
+function asNoSuchTunnel(name: string): (error: unknown) => never {
+  return (error) => {
+    const { code, hint } = toWirescaleError(error);
+    if (code === 'ambiguous-peer') throw error;
+    throw noSuchTunnel(name, code === 'unknown-peer' ? /^Did you mean \S+ /.exec(hint)?.[0] : '');
+  };
+}
+
+/** Throws unless the name means exactly one tunnel. */
 export async function findTunnel<T extends Named>(
   name: string,
   all: readonly T[],

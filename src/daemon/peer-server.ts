@@ -5,7 +5,7 @@ import type { Duplex } from 'node:stream';
 import { type WebSocket, WebSocketServer } from 'ws';
 import { formatEndpoint, parseAddress } from '../common/address.ts';
 import { errnoOf, messageOf } from '../common/errors.ts';
-import type { Log } from '../common/report.ts';
+import { type Log, orLog } from '../common/report.ts';
 import { createTokenBuckets } from '../common/token-bucket.ts';
 import type { Connection } from '../protocol/connector.ts';
 import {
@@ -29,25 +29,19 @@ export interface PeerServer {
 }
 
 interface Dependencies {
-  readonly tailnet: Pick<Tailnet, 'identify'>;
+  readonly tailnet: Tailnet;
   readonly onCall: (connection: Connection, purpose: Purpose) => void;
   readonly port: number;
-  /** If set, it gets the calls that name no subprotocol. Their callers need not be root. */
+  /** If set, this gets the calls that name no subprotocol, as the Python original's do. They need not be from root. */
   readonly onOtherProtocol?: (socket: WebSocket, pair: Pair) => void;
-  /** True if it has taken the connection, which then never gets to speak HTTP. */
+  /** Sees each admitted connection first. If it returns true, the connection is its own and is not read as HTTP. */
   readonly takeConnection?: (socket: Socket, address: string) => boolean;
   readonly log: Log;
 }
 
 /** Takes calls from other daemons, and passes on those that come from root on a node that the tailnet knows. */
-export function createPeerServer({
-  tailnet,
-  port,
-  onCall,
-  onOtherProtocol,
-  takeConnection,
-  log,
-}: Dependencies): PeerServer {
+export function createPeerServer(dependencies: Dependencies): PeerServer {
+  const { tailnet, port, onCall, onOtherProtocol, takeConnection, log } = dependencies;
   const servers = new Map<string, Server>();
   const connections = new Map<Duplex, { address: string; opening: NodeJS.Timeout }>();
   const mayCall = createTokenBuckets(CALLS_PER_ADDRESS);
@@ -58,23 +52,15 @@ export function createPeerServer({
     handleProtocols: () => SUBPROTOCOL,
   });
 
-  const http = createServer((_request, response) => response.writeHead(426, { connection: 'close' }).end()).on(
-    'upgrade',
-    onUpgrade,
-  );
+  const http = createServer((_request, response) => response.writeHead(426, { connection: 'close' }).end());
+  http.on('upgrade', onUpgrade);
 
   function onConnection(socket: Socket): void {
     const { remoteAddress: address = '' } = socket;
-    socket.on('error', () => undefined);
+    socket.on('error', orLog(log, `take a call from ${address}`));
     // Refuse before counting the connection, or any user of the peer could use up its host's limit.
-    if (!isFromRoot(socket) && !onOtherProtocol) {
-      refuse(socket, address, 403, 'it is not from root');
-      return;
-    }
-    if (!mayCall(address)) {
-      refuse(socket, address, 429, 'it calls too often');
-      return;
-    }
+    if (!isFromRoot(socket) && !onOtherProtocol) return void refuse(socket, address, 403, 'it is not from root');
+    if (!mayCall(address)) return void refuse(socket, address, 429, 'it calls too often');
     const fromThere = [...connections.values()].filter((other) => other.address === address).length;
     if (connections.size >= MAX_CONNECTIONS || fromThere >= MAX_CONNECTIONS_PER_ADDRESS) return void socket.destroy();
     const opening = setTimeout(() => socket.destroy(), OPENING_TIMEOUT_MS);
@@ -112,17 +98,18 @@ export function createPeerServer({
     }
   }
 
-  async function bind(server: Server, address: string, complaint?: string): Promise<void> {
+  async function bind(server: Server, address: string, lastErrno?: string): Promise<void> {
     const endpoint = formatEndpoint({ address, port });
     try {
       await once(server.listen({ host: address, port }), 'listening');
+      server.on('error', orLog(log, `accept a call on ${endpoint}`));
       log.info(`Listening for peers on ${endpoint}`);
     } catch (error) {
       const errno = errnoOf(error);
       // The kernel has no IPv6.
       if (errno === 'EAFNOSUPPORT') return;
       // tailscaled reports an address a moment before it is on the interface, so that error is not worth a warning.
-      if (errno !== complaint && errno !== 'EADDRNOTAVAIL')
+      if (errno !== lastErrno && errno !== 'EADDRNOTAVAIL')
         log.warn(`Cannot listen on ${endpoint} (${errno}); still trying`);
       setTimeout(() => servers.get(address) === server && bind(server, address, errno), REBIND_MS);
     }
@@ -136,7 +123,7 @@ export function createPeerServer({
         server.close();
       }
       for (const address of addresses.filter((candidate) => !servers.has(candidate))) {
-        const server = createTcpServer({ noDelay: true }, onConnection).on('error', () => undefined);
+        const server = createTcpServer({ noDelay: true }, onConnection);
         servers.set(address, server);
         await bind(server, address);
       }

@@ -20,11 +20,11 @@ const DIAL_TIMEOUT_MS = 8000;
 /** "Offline" only means out of touch with the control server, so such a peer still gets a short try. */
 const OFFLINE_TIMEOUT_MS = 3500;
 
-/** Only root can call from these. They are the ones that NFS clients use, clear of most services. */
+/** Only root can bind these ports. NFS clients use the same range, since few services listen in it. */
 const SOURCE_PORTS = { min: 665, max: 1023 } as const;
 const PORT_TRIES = 50;
 
-/** The privileged port is the only one that a peer's ordinary users cannot listen on, so it gets a head start. */
+/** Any user of the peer could listen on the fallback port, so the privileged port gets a head start. */
 const FALLBACK_PORT_AFTER_MS = 1000;
 
 /** A peer whose ACLs do not open our own port is called on `fallbackPort`, if there is one. */
@@ -56,6 +56,7 @@ export function createDialer(api: LocalApi, log: Log, fallbackPort?: number): Di
     const fallback = sleep(FALLBACK_PORT_AFTER_MS, race.signal).then(() =>
       dialPort(pair, purpose, fallbackPort, race.signal),
     );
+    // If both fail, the usual port's error is the one that explains why.
     return Promise.any([usual, fallback])
       .catch(() => usual)
       .finally(() => race.abort());
@@ -92,23 +93,17 @@ function explain(error: unknown, pair: Pair): WirescaleError {
     });
   }
   if (errnoOf(error)?.startsWith('E')) return unreachable(pair, errnoOf(error));
-  return new WirescaleError(
-    'protocol-error',
-    `${peer.name} did not accept the call: ${printable(messageOf(error), 100)}.`,
-    {
-      hint: `See "journalctl -u wirescaled" on ${peer.name}, and compare "wirescale --version" on both hosts.`,
-    },
-  );
+  const reason = printable(messageOf(error), 100);
+  return new WirescaleError('protocol-error', `${peer.name} did not accept the call: ${reason}.`, {
+    hint: `See "journalctl -u wirescaled" on ${peer.name}, and compare "wirescale --version" on both hosts.`,
+  });
 }
 
 function blocked({ self, peer }: Pair): WirescaleError {
-  return new WirescaleError(
-    'peer-blocked',
-    `${peer.name} is on the tailnet, but its TCP port ${CONTROL_PORT} does not answer.`,
-    {
-      hint: `Allow tcp:${CONTROL_PORT} from ${self.name} to ${peer.name} in the tailnet's ACLs, and check shields-up and the firewall on ${peer.name}.`,
-    },
-  );
+  const message = `${peer.name} is on the tailnet, but its TCP port ${CONTROL_PORT} does not answer.`;
+  return new WirescaleError('peer-blocked', message, {
+    hint: `Allow tcp:${CONTROL_PORT} from ${self.name} to ${peer.name} in the tailnet's ACLs, and check shields-up and the firewall on ${peer.name}.`,
+  });
 }
 
 export function unreachable({ peer }: Pair, errno?: string): WirescaleError {

@@ -6,7 +6,7 @@ import { FRAMES_PER_CONNECTION, MAX_UNSENT_BYTES } from './limits.ts';
 
 /** An ordered stream of text frames to a peer. */
 export interface Wire {
-  /** It runs to or from the privileged port, so both ends are root's. */
+  /** True if the call went to the privileged port, so that root owns both ends. */
   readonly isPrivileged: boolean;
   send(text: string): void;
   /** Sends what is queued, then hangs up. */
@@ -14,7 +14,7 @@ export interface Wire {
   listen(onText: (text: string) => void, onClose: () => void): void;
   /** Whether a ping comes back in time. */
   answersWithin(ms: number): Promise<boolean>;
-  /** We hung up because the peer had stopped answering pings. */
+  /** True if we hung up because the peer had stopped answering pings. */
   fellSilent(): boolean;
 }
 
@@ -22,10 +22,7 @@ const PING_EVERY_MS = 4000;
 const PINGS_TO_MISS = 3;
 const LINGER_MS = 2000;
 
-/**
- * Why a daemon calls, which is also the path of the URL: one conversation, a control connection, or a requested
- * callback.
- */
+/** The URL's path: 'talk' for one conversation, 'line' for a control connection, 'callback' for a requested one. */
 export const PURPOSES = ['talk', 'line', 'callback'] as const;
 export type Purpose = (typeof PURPOSES)[number];
 

@@ -1,6 +1,6 @@
 import { coalesce, sleep } from '../common/async.ts';
 import { toWirescaleError } from '../common/errors.ts';
-import type { Log } from '../common/report.ts';
+import { type Log, orLog } from '../common/report.ts';
 import { type Peer, usableSelf } from './identity.ts';
 import type { LocalApi } from './local-api.ts';
 import type { Tailnet } from './tailnet.ts';
@@ -16,14 +16,15 @@ interface Listeners {
 
 /**
  * Reports our own node whenever it may have changed, through any number of tailscaled's restarts.
- * Resolves after the first look, whatever that showed, and goes on until the signal aborts.
+ * Resolves after the first reading, whatever that showed, and goes on until the signal aborts.
  */
 export async function followTailscaled(
-  { api, tailnet }: { api: Pick<LocalApi, 'watch'>; tailnet: Pick<Tailnet, 'status'> },
+  { api, tailnet }: { api: LocalApi; tailnet: Tailnet },
   { onUsable, onChange }: Listeners,
   log: Log,
   signal: AbortSignal,
 ): Promise<void> {
+  const logError = orLog(log, 'watch tailscaled');
   let lastComplaint = '';
   const refresh = coalesce(async () => {
     let self: Peer | undefined;
@@ -45,8 +46,8 @@ export async function followTailscaled(
 
   async function keepWatching(): Promise<void> {
     while (!signal.aborted) {
-      // Why the stream ended does not matter: the next refresh says what is wrong, if anything.
-      await api.watch(() => void refreshSoon(), signal).catch(() => undefined);
+      // While tailscaled is away this fails twice a second, and `refresh` has said why already.
+      await api.watch(() => void refreshSoon(), signal).catch((error: unknown) => lastComplaint || logError(error));
       await sleep(RECONNECT_MS);
       await refresh();
     }

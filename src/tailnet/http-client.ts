@@ -20,7 +20,7 @@ export interface Question {
   readonly path: string;
   readonly timeoutMs: number;
   readonly isPolled?: boolean;
-  /** The body is then its first line. */
+  /** The reply never ends, so only its first line is read. */
   readonly isStream?: boolean;
 }
 
@@ -61,7 +61,8 @@ export function createHttpClient(socketPath: string): HttpClient {
       await once(socket, 'close').finally(() => clearTimeout(timer));
 
       const field = (name: RegExp): string | undefined => name.exec(header)?.[1];
-      const [status, bytes] = [field(/^HTTP\/1\.\d (\d{3})/), body.whole()];
+      const status = field(/^HTTP\/1\.\d (\d{3})/);
+      const bytes = body.whole();
       const isCut = !isStream && bytes.length < Number(field(/^content-length: *(\d+)/im) ?? 0);
       if (!status || !header.endsWith(END_OF_HEADER) || isCut) throw new Error('it hung up');
       if (isPolled) lastBodies.set(path, bytes);
@@ -78,7 +79,7 @@ export function createHttpClient(socketPath: string): HttpClient {
   };
 }
 
-/** Copies nothing for as long as the pieces are those of the last body. */
+/** Collects a reply's body. It copies nothing for as long as the bytes match those of the last reply. */
 function collectBody(last: Buffer = Buffer.alloc(0)): { add(piece: Buffer): void; whole(): Buffer } {
   let same = 0;
   const different: Buffer[] = [];

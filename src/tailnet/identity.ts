@@ -5,15 +5,15 @@ import { closest, printable } from '../common/text.ts';
 import { type Scope, scopedId } from './node-id.ts';
 import { canonicalName, type TailnetNode, type TailnetStatus } from './replies.ts';
 
-/** tailscaled's status, and which of this host's tailnets it is of. */
+/** tailscaled's status, and which of this host's tailnets it describes. */
 export interface ScopedStatus extends TailnetStatus {
   readonly scope: Scope;
 }
 
 export interface Peer extends TailnetNode {
-  /** With its tailnet's scope, so that no node of another tailnet has it. */
+  /** The stable ID behind its tailnet's scope, so that no node of another tailnet has the same. */
   readonly id: string;
-  /** It is shared in from another tailnet, or has no name. */
+  /** True if another tailnet shares the node with ours, or if it has no name. */
   readonly isForeign: boolean;
   /** Short within our own tailnet, full outside it. Files and pins go by this name, and it is safe in a path. */
   readonly name: string;
@@ -26,7 +26,7 @@ export interface Pair {
 }
 
 export function named(node: TailnetNode, { suffix, scope }: Pick<ScopedStatus, 'suffix' | 'scope'>): Peer {
-  // A node without a usable name, as the devices of someone we are shared with can be, goes by its address.
+  // A node without a usable name goes by its address. The devices of a user with whom we are shared have none.
   const fullName = DOMAIN_FORMAT.test(node.fullName) ? node.fullName : (node.addresses[0] ?? 'unnamed');
   const isOurs = fullName === node.fullName && (suffix ? fullName.endsWith(`.${suffix}`) : !fullName.includes('.'));
   const name = isOurs && suffix ? fullName.slice(0, -suffix.length - 1) : fullName;
@@ -44,10 +44,8 @@ export function usableSelf(status: ScopedStatus): Peer {
     throw refuse('This node awaits approval.', "Ask the tailnet's administrator to approve it.");
   }
   if (state !== 'Running' || !self?.addresses.length) {
-    throw refuse(
-      `Tailscale is not ready (${printable(state, 40)}).`,
-      'Try again once "tailscale status" lists your peers.',
-    );
+    const hint = 'Try again once "tailscale status" lists your peers.';
+    throw refuse(`Tailscale is not ready (${printable(state, 40)}).`, hint);
   }
   if (!hasTun) {
     throw refuse(
@@ -60,15 +58,16 @@ export function usableSelf(status: ScopedStatus): Peer {
 
 /** A test for the node that has this short name, full name or address. */
 export function isCalled(query: string): (node: Peer) => boolean {
-  const [address, name] = [parseAddress(query.trim()), canonicalName(query.trim())];
+  const address = parseAddress(query.trim());
+  const name = canonicalName(query.trim());
   return (node) => (address ? node.addresses.includes(address) : node.name === name || node.fullName === name);
 }
 
 /** Finds a peer by short name, full name or address. */
 export function resolvePeer(query: string, status: ScopedStatus): Pair {
   const self = usableSelf(status);
-  const [name, matches] = [canonicalName(query.trim()), isCalled(query)];
-
+  const name = canonicalName(query.trim());
+  const matches = isCalled(query);
   if (matches(self)) {
     throw new WirescaleError('peer-is-self', `${self.name} is this host.`, {
       hint: 'Name the host at the other end; "tailscale status" lists them.',
@@ -87,12 +86,8 @@ export function resolvePeer(query: string, status: ScopedStatus): Pair {
       hint: 'Name the peer by its tailnet address.',
     });
   }
-  const likely =
-    rivals[0]?.name ??
-    closest(
-      name,
-      peers.map((node) => node.name),
-    );
+  const names = peers.map((node) => node.name);
+  const likely = rivals[0]?.name ?? closest(name, names);
   throw new WirescaleError('unknown-peer', `This tailnet has no peer "${printable(query, 80)}".`, {
     hint: `${likely ? `Did you mean ${likely}? ` : ''}"tailscale status" lists the peers that this host may see.`,
   });

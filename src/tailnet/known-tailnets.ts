@@ -24,7 +24,7 @@ export type KnownTailnet = z.infer<typeof knownTailnetSchema>;
 
 /** Tells apart the tailnets that `tailscale switch` or a new login moves this host between. */
 export interface KnownTailnets {
-  /** While tailscaled is on no tailnet, the scope of the last one. */
+  /** The scope of the tailnet that tailscaled is on. While it is on none, that of the last one. */
   scopeOf(status: TailnetStatus): Promise<Scope>;
   /** This node's addresses, also while tailscaled is stopped. */
   ownAddresses(): readonly string[];
@@ -32,8 +32,8 @@ export interface KnownTailnets {
 
 interface Dependencies {
   readonly store: Store<KnownTailnet>;
-  readonly api: Pick<LocalApi, 'status' | 'prefs' | 'profileCount'>;
-  readonly pins: Pick<Pins, 'list'>;
+  readonly api: LocalApi;
+  readonly pins: Pins;
   readonly log: Log;
 }
 
@@ -44,14 +44,14 @@ export function latestOf(tailnets: readonly KnownTailnet[]): KnownTailnet | unde
 export async function openKnownTailnets({ store, api, pins, log }: Dependencies): Promise<KnownTailnets> {
   let known = await store.load();
   /** The login that the latest record describes. */
-  let described: string | undefined;
-  const turns = createLocks();
+  let lastLogin: string | undefined;
+  const locks = createLocks();
   const loginOf = ({ tailnetName }: TailnetStatus, { key, addresses }: TailnetNode): string =>
     [tailnetName, key, ...addresses].join(' ');
 
   /**
-   * Version 2.0.0 saved node IDs without a scope. They are this tailnet's unless the host has other logins too,
-   * and then the pinned names decide.
+   * Version 2.0.0 saved node IDs without a scope. If the host has only one login, they belong to this tailnet.
+   * Otherwise they do if most of the pinned IDs that exist here still have their pinned names.
    */
   async function ownsUnscopedState(): Promise<boolean> {
     const pinned = await pins.list('');
@@ -70,8 +70,7 @@ export async function openKnownTailnets({ store, api, pins, log }: Dependencies)
 
   async function record(status: TailnetStatus, self: TailnetNode): Promise<Scope> {
     const control = controlUrlOf(await api.prefs());
-    // A tailnet has no ID that every version shows. It can be renamed, and a node can log in anew, but not both at
-    // once.
+    // Not every tailscaled shows an ID for the tailnet, so we recognise it by its name or, after a rename, by our ID.
     const same = known.find(
       (each) => each.control === control && (each.name === status.tailnetName || each.selfId === self.id),
     );
@@ -86,15 +85,15 @@ export async function openKnownTailnets({ store, api, pins, log }: Dependencies)
       // A full disk must not keep tunnels from healing.
       await store.save(scope || 'first', entry).catch((error: unknown) => logFailure(log, error));
     }
-    described = loginOf(status, self);
+    lastLogin = loginOf(status, self);
     return scope;
   }
 
   return {
     scopeOf: (status) =>
-      turns.hold('record', async () => {
+      locks.hold('record', async () => {
         const { self } = status;
-        const isNews = self?.id && self.addresses.length > 0 && loginOf(status, self) !== described;
+        const isNews = self?.id && self.addresses.length > 0 && loginOf(status, self) !== lastLogin;
         return isNews ? record(status, self) : (latestOf(known)?.scope ?? '');
       }),
     ownAddresses: () => latestOf(known)?.addresses ?? [],

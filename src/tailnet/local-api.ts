@@ -29,10 +29,10 @@ const POLLED = ['status?peers=false', 'prefs', 'serve-config', 'debug?action=cur
 type PingReply = z.infer<typeof pingReply>;
 const busMessage = z.object({ NetMap: z.optional(z.unknown()) });
 
-/** A netmap that has not been parsed yet, which is most of what it costs. */
+/** A netmap as it arrived. Parsing is most of the cost of reading one, so the caller can skip it if nothing changed. */
 export interface RawNetmap {
   readonly bytes: Buffer;
-  /** Unchecked; undefined if tailscaled has none. */
+  /** The result's shape is not checked. It is undefined if tailscaled has no netmap. */
   parse(): unknown;
 }
 
@@ -48,14 +48,11 @@ export interface LocalApi {
   ping(address: string, timeoutMs: number): Promise<boolean>;
   /** Where the node's tailscaled answered from, if that was direct: not through DERP or a peer relay. */
   directEndpoint(address: string, timeoutMs: number): Promise<Endpoint | undefined>;
-  /** The same, but it tells an answer through a relay from no answer. */
+  /** Like `directEndpoint`, but gives 'relay' for an answer through a relay, and undefined only for no answer. */
   pathTo(address: string, timeoutMs: number): Promise<Endpoint | 'relay' | undefined>;
   /** Makes tailscaled reopen its UDP socket, on its configured port if that is free. */
   rebind(): Promise<void>;
-  /**
-   * Only the netmap has the live packet filter: the
-   * `debug-packet-filter-*` endpoints go stale after an update that changes nothing else.
-   */
+  /** Has the live packet filter. The `debug-packet-filter-*` endpoints miss an update that changes only the filter. */
   netmap(): Promise<RawNetmap>;
   /** The TCP ports of `tailscale serve`. */
   servePorts(): Promise<number[]>;
@@ -63,7 +60,7 @@ export interface LocalApi {
   watch(onChange: () => void, signal: AbortSignal): Promise<void>;
 }
 
-/** Commands give no log. */
+/** `log` is the daemon's; commands have none. */
 export function createLocalApi(socketPath: string, log?: Log): LocalApi {
   const client = createHttpClient(socketPath);
   const parsed = new WeakMap<Buffer, unknown>();
@@ -157,7 +154,7 @@ export function createLocalApi(socketPath: string, log?: Log): LocalApi {
         Object.keys(each?.TCP ?? {}).map(Number),
       );
     },
-    // What the messages hold differs between versions, so they are only a reason to ask again.
+    // The bus's messages differ between versions, so we never parse them. Each is only a reason to ask again.
     watch: (onChange, signal) => client.follow(`watch-ipn-bus?mask=${WATCH_MASK}`, onChange, signal),
   };
 }

@@ -2,12 +2,12 @@ import { named, type Peer, type ScopedStatus } from './identity.ts';
 import type { LocalApi } from './local-api.ts';
 
 /** For commands that run without the daemon, so the IDs have no scope. */
-export async function readUnscopedStatus(api: Pick<LocalApi, 'status'>, { peers = false } = {}): Promise<ScopedStatus> {
+export async function readUnscopedStatus(api: LocalApi, { peers = false } = {}): Promise<ScopedStatus> {
   return { ...(await api.status({ peers })), scope: '' };
 }
 
-/** Undefined if tailscaled cannot tell. */
-export async function listUnscopedPeers(api: Pick<LocalApi, 'status'>): Promise<Peer[] | undefined> {
+/** For commands that can do without the list. It is undefined if tailscaled is away, or not on a tailnet. */
+export async function listUnscopedPeers(api: LocalApi): Promise<Peer[] | undefined> {
   const status = await readUnscopedStatus(api, { peers: true }).catch(() => undefined);
   if (status?.state !== 'Running') return undefined;
   return status.peers.map((node) => named(node, status));

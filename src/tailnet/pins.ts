@@ -8,12 +8,12 @@ import type { Peer } from './identity.ts';
 import { type Scope, splitId } from './node-id.ts';
 
 /**
- * Ties a name to the node that first got a tunnel under it, in each tailnet apart. A pin is a file, read at each use,
- * so the file system lets root alone remove one, whether or not the daemon runs.
+ * Ties a name to the node that first got a tunnel under it, in each tailnet apart. A pin is a file that is read at each
+ * use, so root can remove one whether or not the daemon runs.
  */
 export interface Pins {
   verify(peer: Peer): Promise<void>;
-  /** Once a node has spoken our own protocol, its pin says so for good. */
+  /** Pins the name if it is free. A pin's protocol can change from 'legacy' to 'own', but never back. */
   pin(peer: Peer, protocol: Protocol): Promise<void>;
   hasSpokenOwnProtocol(peer: Peer): Promise<boolean>;
   /** False if there was no such pin. */
@@ -45,7 +45,6 @@ const ON_DISK: PinFiles = {
 export function createPins(folder: string, files = ON_DISK): Pins {
   const pathOf = (scope: Scope, name: string): string => join(folder, scope, `${name}.json`);
   const fileOf = ({ id, name }: Peer): string => pathOf(splitId(id).scope, name);
-  const read = (peer: Peer): ReturnType<typeof readPin> => readPin(fileOf(peer));
 
   async function readPin(path: string): Promise<z.infer<typeof pinSchema> | undefined> {
     const text = await files.read(path);
@@ -55,18 +54,19 @@ export function createPins(folder: string, files = ON_DISK): Pins {
 
   return {
     async verify(peer) {
-      const pin = await read(peer);
+      const pin = await readPin(fileOf(peer));
       if (!pin || pin.nodeId === peer.id) return;
       throw new WirescaleError('identity-changed', `${peer.name} is not the node that had this name before.`, {
         hint: `If it was reinstalled or replaced on purpose, run "sudo wirescale forget ${peer.name}".`,
       });
     },
     async pin(peer, protocol) {
-      const pin = await read(peer);
+      const pin = await readPin(fileOf(peer));
       if (pin && (pin.protocol === 'own' || protocol === 'legacy')) return;
-      await files.write(fileOf(peer), `${JSON.stringify({ version: FORMAT_VERSION, nodeId: peer.id, protocol })}\n`);
+      const record = { version: FORMAT_VERSION, nodeId: peer.id, protocol };
+      await files.write(fileOf(peer), `${JSON.stringify(record)}\n`);
     },
-    hasSpokenOwnProtocol: async (peer) => (await read(peer))?.protocol === 'own',
+    hasSpokenOwnProtocol: async (peer) => (await readPin(fileOf(peer)))?.protocol === 'own',
     forget: (scope, name) => files.remove(pathOf(scope, name)),
     async list(scope) {
       const entries = (await files.list(join(folder, scope))) ?? [];

@@ -17,10 +17,10 @@ export interface TailnetNode {
   readonly key: string;
   /** Its MagicDNS name, in lower case and without the final dot. */
   readonly fullName: string;
-  /** What it calls itself: good for a suggestion, never for trust. */
+  /** The node chooses this name itself, so it may be used for suggestions, but never trusted. */
   readonly hostName: string;
   readonly addresses: readonly string[];
-  /** Where its tailscaled may be reached from outside the tailnet. Only whois, and status for our own node, say. */
+  /** Where its tailscaled may be reached from outside the tailnet. A status has these only for our own node. */
   readonly endpoints: readonly Endpoint[];
   readonly tags: readonly string[];
   /** Its owner's login name, in lower case. */
@@ -31,9 +31,9 @@ export interface TailnetNode {
   readonly expired: boolean;
   /** Unix time in milliseconds. */
   readonly keyExpiry: number | null;
-  /** Tailnet lock has not signed it, so tailscaled admits nothing of it but PeerAPI calls. Only whois says. */
+  /** Tailnet lock has not signed it, so tailscaled admits nothing of it but PeerAPI calls. Only whois reports this. */
   readonly isUnsigned: boolean;
-  /** The address under which Tailscale shows us to this node, if that is not our own. Only whois says. */
+  /** The address under which Tailscale shows us to this node, if that is not our own. Only whois reports this. */
   readonly masquerade: string | null;
 }
 
@@ -82,14 +82,14 @@ export const statusReply = z.pipe(
     Peer: z.nullish(z.record(z.string(), statusNode)),
   }),
   z.transform((status): TailnetStatus => {
-    // User IDs have 64 bits, so keys and values must both be rounded to meet.
+    // JSON.parse rounds the 64-bit UserID of each node, so the IDs in these keys must be rounded in the same way.
     const logins = new Map(Object.entries(status.User ?? {}).map(([id, { LoginName }]) => [Number(id), LoginName]));
     const withUser = (node: z.infer<typeof statusNode>): TailnetNode => toNode(node, logins.get(node.UserID ?? 0));
     return {
       version: status.Version ?? '',
       state: status.BackendState,
       hasTun: status.TUN === true,
-      // Not MagicDNSSuffix: where names have no suffix, that is our own name.
+      // MagicDNSSuffix would be wrong where names have no suffix, since it is then our own name.
       suffix: canonicalName(status.Self?.DNSName ?? '').replace(/^[^.]*\.?/, ''),
       tailnetName: status.CurrentTailnet?.Name ?? '',
       homeRegion: status.Self?.Relay ?? '',

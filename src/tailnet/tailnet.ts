@@ -20,11 +20,11 @@ export type Validity = { readonly peer: Peer } | { readonly revoked: string };
 export interface Tailnet {
   status(): Promise<ScopedStatus>;
   resolve(query: string): Promise<Pair>;
-  /** A listing says less of each peer than the other questions do: see `TailnetNode`. */
+  /** These peers lack the fields that only whois gives; see `TailnetNode`. */
   everyone(): Promise<{ self: Peer; peers: Peer[] }>;
   /** Who is calling from that address. */
   identify(address: string): Promise<Pair>;
-  /** Undefined if the node is not in our map. Throws if it is of another tailnet. */
+  /** Undefined if the node is not in our netmap. Throws if this host has switched from the node's tailnet. */
   find(node: NodeRef): Promise<Pair | undefined>;
   /** For each node, whether the tailnet still vouches for it. Empty while tailscaled cannot tell. */
   checkValidity(nodes: readonly NodeRef[]): Promise<Map<string, Validity>>;
@@ -33,13 +33,13 @@ export interface Tailnet {
   addressesOutside(peer: Peer): Promise<string[]>;
 }
 
-export function createTailnet(api: LocalApi, { scopeOf }: Pick<KnownTailnets, 'scopeOf'>): Tailnet {
-  async function readStatus({ peers } = { peers: false }): Promise<ScopedStatus> {
+export function createTailnet(api: LocalApi, { scopeOf }: KnownTailnets): Tailnet {
+  async function readStatus(peers = false): Promise<ScopedStatus> {
     const status = await api.status({ peers });
     return { ...status, scope: await scopeOf(status) };
   }
   // In a large tailnet the whole list is megabytes, so those who need it at the same time share one.
-  const listPeers = coalesce(() => readStatus({ peers: true }));
+  const listPeers = coalesce(() => readStatus(true));
 
   async function ownerOf(address: string, status: ScopedStatus): Promise<Peer | undefined> {
     const node = await api.whois(address);
@@ -83,7 +83,8 @@ export function createTailnet(api: LocalApi, { scopeOf }: Pick<KnownTailnets, 's
     },
     async identify(address) {
       const status = await readStatus();
-      const [self, peer] = [usableSelf(status), await ownerOf(address, status)];
+      const self = usableSelf(status);
+      const peer = await ownerOf(address, status);
       if (peer && peer.id !== self.id) return { self, peer };
       throw new WirescaleError('not-trusted', `${address} is not the address of a peer.`, {
         hint: 'Call from the tailnet address of another node.',
@@ -103,10 +104,10 @@ export function createTailnet(api: LocalApi, { scopeOf }: Pick<KnownTailnets, 's
     async checkValidity(nodes) {
       try {
         const status = await readStatus();
-        return new Map(
-          await Promise.all(nodes.map(async (node) => [node.id, await validityOf(node, status)] as const)),
-        );
+        const entries = nodes.map(async (node) => [node.id, await validityOf(node, status)] as const);
+        return new Map(await Promise.all(entries));
       } catch (error) {
+        // `followTailscaled` logs that tailscaled is away.
         if (toWirescaleError(error).code !== 'tailscale-unavailable') throw error;
         return new Map();
       }

@@ -60,7 +60,7 @@ export function probeTargets(candidates: readonly Candidate[], local: readonly L
   return probeableOnce(candidates.filter(({ address }) => !isHere(address) && (hasIpv6 || familyOf(address) === 4)));
 }
 
-/** The one address whose ports a hard NAT's peer may try. */
+/** The peer's public IPv4 endpoint. A hard-NAT punch sends its many packets to this address alone. */
 export function publicAddressOf(candidates: readonly Candidate[]): Endpoint | undefined {
   return candidates.find(
     ({ kind, address, isConfigured }) =>

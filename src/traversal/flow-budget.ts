@@ -12,7 +12,7 @@ const LONGEST_WAIT_MS = 10_000;
 
 /** Bounds the flows that hard-NAT punches, to all peers together, put in our router's table. */
 export interface FlowBudget {
-  /** Waits a while for room. Gives the function that says how many were really used, or undefined if there is none. */
+  /** Gives undefined if no room comes free in time. Otherwise, call the result with the number of flows really used. */
   reserve(flows: number, signal: AbortSignal): Promise<((used: number) => void) | undefined>;
 }
 

@@ -6,7 +6,7 @@ export interface PathInfo {
   readonly port: number;
   readonly endpoint: Endpoint;
   readonly kind: PathKind;
-  /** Of the outer packets. */
+  /** The path's MTU for the encrypted packets, which is more than the tunnel's own. */
   readonly mtu: number;
   /** The port must stay the same through a recovery. */
   readonly isFixed: boolean;
@@ -14,10 +14,10 @@ export interface PathInfo {
   readonly isMapped: boolean;
 }
 
-/** A path that has just been found. A socket of ours, or tailscaled, still holds its port. */
+/** A path that has just been found. A socket of ours, or tailscaled, is still bound to its port. */
 export interface Path extends PathInfo {
   /** Frees the port, and has WireGuard bind it. */
   handOver(bind: () => Promise<void>): Promise<void>;
-  /** Lets go of what is left, whether or not it was handed over. */
+  /** Frees the socket, its timer and its port mapping. It is safe to call after `handOver`, and more than once. */
   release(): Promise<void>;
 }

@@ -4,7 +4,7 @@ import { authenticate, deriveKey, type Key, sameBytes } from '../common/keys.ts'
 const PROBE_MAGIC = 'wsp';
 
 export interface Probe {
-  /** The last two measure the path's MTU: the largest that its sender can send, and smaller ones. */
+  /** 'largest' and 'smaller' measure the MTU. The first is as large a packet as its sender's route allows. */
   readonly kind: (typeof KINDS)[number];
   /** Chosen by the sender of a ping, and repeated in its pong. In a measuring probe, the size of its IP packet. */
   readonly sequence: number;
@@ -23,7 +23,8 @@ const TAG_BYTES = 16;
 /** Each direction has its own key, so a probe that comes back to its sender proves nothing. */
 export function createProbeCodec(secret: Key, round: number, leads: boolean): ProbeCodec {
   const keyOf = (isLeader: boolean): Key => deriveKey(secret, `probe ${round} ${isLeader ? 'leader' : 'follower'}`);
-  const [sendKey, receiveKey] = [keyOf(leads), keyOf(!leads)];
+  const sendKey = keyOf(leads);
+  const receiveKey = keyOf(!leads);
   const tag = (key: Key, body: Buffer): Buffer => authenticate(key, body).subarray(0, TAG_BYTES);
   return {
     encode({ kind, sequence }, paddedTo = BODY_BYTES + TAG_BYTES) {

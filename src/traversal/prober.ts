@@ -5,15 +5,15 @@ import { type Candidate, isProbeable } from './candidates.ts';
 import type { Probe, ProbeCodec } from './probe.ts';
 import type { Datagram } from './udp.ts';
 
-/** When each target is pinged, counted from when it became one. This also bounds what a peer can make us send. */
+/** The times at which each target is pinged, from when it was added. This also bounds what a peer can make us send. */
 export const PING_AT_MS = [0, 25, 75, 150, 300, 500, 750, 1000] as const;
 
 /** Random ports are tried 500 a second, once the ordinary targets have had their chance. */
 export const SWEEP = { afterMs: 75, everyMs: 20, batch: 10 } as const;
 
 /**
- * How long an answer waits for one from a better kind of path. Most peers offer a LAN address that is not on our LAN,
- * so that wait is short. A better path of any other kind is likely to work, and is worth a lost ping or a busy peer.
+ * After one path has answered, how long to wait for a better kind. Most LAN addresses that peers offer are not on our
+ * LAN, so that wait is short. Any other kind is likely to work, so its wait allows for a lost ping or a busy peer.
  */
 const BETTER_PATH_MS = { lan: 30, other: 200 } as const;
 const MAX_LEARNT = 4;
@@ -84,7 +84,7 @@ export class Prober {
   }
 
   receive({ kind, sequence }: Probe, from: Endpoint, via: number, now: number): Outgoing[] {
-    // The peer has got through, so there is a path to work with.
+    // A probe from the peer has arrived, so there is no need to try more random ports.
     this.sweepAt = NEVER;
     if (kind === 'ping')
       return this.answer(sequence, { ...from, via, kind: familyOf(from.address) === 6 ? 'ipv6' : 'punch' }, now);

@@ -6,11 +6,10 @@ import type { Channel } from '../protocol/channel.ts';
 import type { NatKind } from '../protocol/messages.ts';
 import type { Network } from './network.ts';
 import type { Path } from './path.ts';
-import type { PunchRequest } from './round.ts';
-import { type Found, type Outcome, PRIMER, runRound } from './round.ts';
+import { type Found, type Outcome, PRIMER, type PunchRequest, runRound } from './round.ts';
 import { isHopeless, PRIMER_TTLS } from './round-plan.ts';
 
-const HOLD_OPEN_MS = 5000;
+const KEEPALIVE_MS = 5000;
 
 export async function punch(network: Network, request: PunchRequest): Promise<Path> {
   const { channel, report } = request;
@@ -22,7 +21,7 @@ export async function punch(network: Network, request: PunchRequest): Promise<Pa
       if (outcome.found) {
         count(outcome.found.kind);
         report.step(`Found a direct path to ${formatEndpoint(outcome.found.endpoint)} (${outcome.found.kind})`);
-        return holdOpen(network, outcome.found);
+        return keepFlowAlive(network, outcome.found);
       }
       if (isHopeless(round, outcome.ours, outcome.theirs) || round + 1 === PRIMER_TTLS.length)
         throw noDirectPath(channel, outcome);
@@ -35,9 +34,9 @@ export async function punch(network: Network, request: PunchRequest): Promise<Pa
   }
 }
 
-/** PreUp hooks may run for longer than a NAT remembers an idle flow. */
-function holdOpen(network: Network, { socket, ...facts }: Found): Path {
-  const timer = setInterval(() => void socket.send([{ to: facts.endpoint, data: PRIMER }]), HOLD_OPEN_MS);
+/** Sends primers until WireGuard has the port, since PreUp hooks may run for longer than a NAT keeps an idle flow. */
+function keepFlowAlive(network: Network, { socket, ...facts }: Found): Path {
+  const timer = setInterval(() => void socket.send([{ to: facts.endpoint, data: PRIMER }]), KEEPALIVE_MS);
   async function release(): Promise<void> {
     clearInterval(timer);
     // From here on, the mapping lasts for as long as a tunnel's record says so.

@@ -10,7 +10,7 @@ export const PRIMER_TTLS = [2, 3, 6] as const;
 /** What each host tells the other at the start of a round. */
 export interface RoundSide {
   readonly nat: NatKind;
-  /** It is willing to open many sockets, and to probe many ports. */
+  /** Whether the host is willing to open many sockets, and whether to probe many ports. */
   readonly mayOpenMany: boolean;
   readonly mayProbeMany: boolean;
   readonly candidates: readonly { readonly kind: PathKind }[];
@@ -29,10 +29,9 @@ export function sideWithManySockets(
     const hasBetterHope = side.nat === 'unsure' || other.nat === 'none' || hasShortcut(side, other);
     return round > 0 || !hasBetterHope;
   };
-  const sides = [
-    ...(fits(leader, follower) ? (['leader'] as const) : []),
-    ...(fits(follower, leader) ? (['follower'] as const) : []),
-  ];
+  const sides: ('leader' | 'follower')[] = [];
+  if (fits(leader, follower)) sides.push('leader');
+  if (fits(follower, leader)) sides.push('follower');
   return sides[round % sides.length];
 }
 

@@ -6,7 +6,7 @@ import { abortable, now, sleep, within } from '../common/async.ts';
 import type { Key } from '../common/keys.ts';
 import type { Reporter } from '../common/report.ts';
 import type { Channel } from '../protocol/channel.ts';
-import type { MessageOf, PathKind } from '../protocol/messages.ts';
+import type { MessageOf } from '../protocol/messages.ts';
 import {
   type Candidate,
   classifyNat,
@@ -18,6 +18,7 @@ import {
 import { MANY_PROBES, MANY_SOCKETS } from './flow-budget.ts';
 import { createMtuProbe, mtuProbePackets } from './mtu-probe.ts';
 import type { Network } from './network.ts';
+import type { PathInfo } from './path.ts';
 import { createProbeCodec } from './probe.ts';
 import { driveProber, type Probing } from './probe-driver.ts';
 import { Prober, SWEEP, type Target } from './prober.ts';
@@ -25,6 +26,7 @@ import { isHopeless, PRIMER_TTLS, type RoundSide, sideWithManySockets } from './
 import { discoverByStun } from './stun-discovery.ts';
 import type { UdpSocket } from './udp.ts';
 
+/** A datagram that only opens a flow in our own NAT. The peer ignores it. */
 export const PRIMER = Buffer.of(0);
 
 const ROUND_MS = 1300;
@@ -45,14 +47,8 @@ export interface PunchRequest {
   readonly report: Reporter;
 }
 
-export interface Found {
+export interface Found extends Omit<PathInfo, 'port'> {
   readonly socket: UdpSocket;
-  readonly endpoint: Endpoint;
-  readonly kind: PathKind;
-  /** Of the outer packets. */
-  readonly mtu: number;
-  readonly isFixed: boolean;
-  readonly isMapped: boolean;
 }
 
 export interface Outcome {
@@ -64,13 +60,13 @@ export interface Outcome {
 interface Round extends PunchRequest {
   readonly network: Network;
   readonly number: number;
-  /** The first is the one that the candidates are for. */
+  /** Our candidates describe the first socket. The others are a hard-NAT punch's. */
   readonly sockets: [UdpSocket, ...UdpSocket[]];
 }
 
 /** Leaves open only the socket of the path that it found. */
 export async function runRound(network: Network, request: PunchRequest, number: number): Promise<Outcome> {
-  // A failed round may have left NAT state that spoils its port, so each has a new one.
+  // A failed round may have left NAT state that spoils its port, so each round opens a new socket.
   const round: Round = { ...request, network, number, sockets: [await network.openSocket(request.fixedPort)] };
   let outcome: Outcome | undefined;
   try {
@@ -78,9 +74,8 @@ export async function runRound(network: Network, request: PunchRequest, number: 
     return outcome;
   } finally {
     if (!outcome?.found?.isMapped) network.mappings.release(round.sockets[0].port);
-    await Promise.all(
-      round.sockets.filter((socket) => socket !== outcome?.found?.socket).map((socket) => socket.close()),
-    );
+    const unused = round.sockets.filter((socket) => socket !== outcome?.found?.socket);
+    await Promise.all(unused.map((socket) => socket.close()));
   }
 }
 
@@ -103,10 +98,8 @@ async function probeRound(round: Round): Promise<Outcome> {
   if (isHopeless(number, ours, theirs)) return { found: undefined, ours, theirs };
 
   const ownEndpoints = configured.map((endpoint): Candidate => ({ ...endpoint, kind: 'fixed', isConfigured: true }));
-  const targets = probeTargets(
-    [...ownEndpoints, ...(await guessCandidates(round, theirs)), ...theirs.candidates],
-    addresses.local,
-  );
+  const guesses = await guessCandidates(round, theirs);
+  const targets = probeTargets([...ownEndpoints, ...guesses, ...theirs.candidates], addresses.local);
   const side = leads ? sideWithManySockets(number, ours, theirs) : sideWithManySockets(number, theirs, ours);
   const part = side && (side === (leads ? 'leader' : 'follower') ? 'open' : 'sweep');
   const chosen = await probe(round, targets, part, ours.nat !== 'none');
@@ -117,12 +110,9 @@ async function probeRound(round: Round): Promise<Outcome> {
   const needsMapping = ['mapped', 'fixed'].includes(chosen.kind) || (chosen.kind === 'punch' && ours.nat !== 'easy');
   // A mapping that came too late to be offered may still be what let the probes in.
   const isMapped = isOnFirstSocket && needsMapping && (await within(0, mapping)) !== undefined;
-  const kind =
-    isMapped && chosen.kind !== 'fixed'
-      ? 'mapped'
-      : chosen.kind === 'punch' && addresses.isFixed
-        ? 'fixed'
-        : chosen.kind;
+  let { kind } = chosen;
+  if (isMapped && kind !== 'fixed') kind = 'mapped';
+  else if (kind === 'punch' && addresses.isFixed) kind = 'fixed';
   return { found: { ...chosen, kind, isMapped, isFixed: addresses.isFixed }, ours, theirs };
 }
 
@@ -138,15 +128,13 @@ async function gatherAddresses(
   return { port: socket.port, isFixed: Boolean(fixedPort) || network.hasPortRange, local, reflexive, mapped };
 }
 
-/** For a peer that no STUN server answered: the address that Tailscale knows it by, and a NAT that keeps ports. */
+/** If no STUN server answered the peer, guess that it has the address that Tailscale sees, and an unchanged port. */
 async function guessCandidates(
   { network, channel }: Round,
   { nat, port, candidates }: MessageOf<'candidates'>,
 ): Promise<Candidate[]> {
-  const addresses =
-    nat === 'unknown' && candidates.some(({ address }) => familyOf(address) === 4)
-      ? await network.tailscaleViewOf(channel.pair.peer)
-      : [];
+  if (nat !== 'unknown' || !candidates.some(({ address }) => familyOf(address) === 4)) return [];
+  const addresses = await network.tailscaleViewOf(channel.pair.peer);
   return ofFamily(4, addresses).map((address) => ({ address, port, kind: 'punch' }));
 }
 
@@ -169,8 +157,8 @@ async function probe(
   let probing: Probing | undefined;
   try {
     if (publicEndpoint && settleBudget && part === 'open') await openManyPorts(round, publicEndpoint);
-    // A probe that reaches a Linux router before that router's own host has sent one takes the port
-    // that the host needs. So both open their own NAT first. With no NAT, a primer would only arrive early.
+    // If a probe reaches a Linux router before the host behind it has sent anything, the router gives that host another
+    // port. So each side first opens its own NAT with primers. A host with no NAT sends none: they might reach the peer's.
     const primers = targets
       .filter(({ address }) => isBehindNat && familyOf(address) === 4)
       .map((to) => ({ to, data: PRIMER }));

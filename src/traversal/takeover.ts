@@ -85,11 +85,14 @@ export function createTakeovers(
         queued--;
       }
     },
-    pathOver: ({ port, endpoint, mtu }, peer, report, agree) => ({
-      ...{ port, endpoint, mtu, kind: 'takeover', isFixed: true, isMapped: false },
+    pathOver: ({ isBehindNat: _, ...found }, peer, report, agree) => ({
+      ...found,
+      kind: 'takeover',
+      isFixed: true,
+      isMapped: false,
       release: async () => undefined,
       async handOver(bind) {
-        report.warn(`Taking over UDP port ${port}: tailscaled restarts, and the tailnet is cut for some seconds`);
+        report.warn(`Taking over UDP port ${found.port}: tailscaled restarts, and the tailnet is cut for some seconds`);
         await agree();
         restsUntil.set(peer.id, now() + REST_AFTER_FAILURE_MS);
         await sleep(FLUSH_MS);

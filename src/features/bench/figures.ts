@@ -1,7 +1,7 @@
 import { LOADS, type Load, type PathName } from '../../protocol/messages.ts';
 import type { Samples } from './rounds.ts';
 
-/** Less than this is within what two runs differ by. */
+/** Two runs of one path can differ by this ratio, so a smaller one counts as no difference. */
 const NOTEWORTHY = 1.1;
 const LOAD_WORDS: Readonly<Record<Load, string>> = { send: 'sending', receive: 'receiving', both: 'both at once' };
 
@@ -11,9 +11,9 @@ export interface Figures {
   readonly ranges: Readonly<Record<Load, readonly [number, number]>>;
   /** Medians; null if no ping was answered. */
   readonly latencyMs: { readonly idle: number | null; readonly loaded: number | null };
-  /** Of the whole host, whatever else it was doing. */
+  /** The CPU time of each whole host, including whatever else it was doing. */
   readonly cpuSecondsPerGigabit: { readonly here: number; readonly peer: number };
-  /** In every run of some load, the generator was the limit. The path can carry more. */
+  /** True if, for some load, the generator was the limit in every run. The path can then carry more. */
   readonly isGeneratorLimited: boolean;
 }
 
@@ -28,11 +28,12 @@ export interface BenchResult extends Comparison {
 }
 
 export function compare(samples: Samples, generator: Comparison['generator']): Comparison {
-  const [tailscale, tunnel] = [figuresOf(samples.tailscale), figuresOf(samples.tunnel)];
+  const tailscale = figuresOf(samples.tailscale);
+  const tunnel = figuresOf(samples.tunnel);
   return { tailscale, tunnel, generator, verdict: verdictOn(tailscale, tunnel) };
 }
 
-/** Whether the first moved clearly more than the second, over both paths. */
+/** Whether the first comparison's generator moved clearly more data than the other's, over both paths together. */
 export function doesBetter(one: Comparison, other: Comparison): boolean {
   const moved = ({ tailscale, tunnel }: Comparison): number =>
     total(tailscale.bitsPerSecond) + total(tunnel.bitsPerSecond);
@@ -78,10 +79,8 @@ function verdictOn(tailscale: Figures, tunnel: Figures): string {
     leads.length === 0
       ? 'there is no clear difference in speed here'
       : `${leads.join(' and ')}${isDecided ? '' : ', with no clear difference otherwise'}`;
-  const limit =
-    tunnel.isGeneratorLimited || tailscale.isGeneratorLimited
-      ? ', but the load generator, not the path, was the limit'
-      : '';
+  const isLimited = tunnel.isGeneratorLimited || tailscale.isGeneratorLimited;
+  const limit = isLimited ? ', but the load generator, not the path, was the limit' : '';
   const sentence = `${speed}${limit}; the tunnel takes ${describeCost(tailscale, tunnel)} per gigabit.`;
   return sentence.charAt(0).toUpperCase() + sentence.slice(1);
 }
@@ -98,6 +97,7 @@ function total(values: Readonly<Record<string, number>> | readonly number[]): nu
 
 function median(values: readonly number[]): number | null {
   const sorted = values.toSorted((a, b) => a - b);
-  const [low, high] = [sorted[(sorted.length - 1) >> 1], sorted[sorted.length >> 1]];
+  const low = sorted[(sorted.length - 1) >> 1];
+  const high = sorted[sorted.length >> 1];
   return low === undefined || high === undefined ? null : (low + high) / 2;
 }

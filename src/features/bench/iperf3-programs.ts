@@ -1,4 +1,4 @@
-// Runs iperf3 and ping. execa is loaded only then, since it takes the daemon megabytes.
+// Runs iperf3 and ping. execa is imported only when one of them runs, since it adds megabytes to the daemon.
 import * as z from 'zod/mini';
 import { WirescaleError } from '../../common/errors.ts';
 import { parseJson } from '../../common/schemas.ts';
@@ -24,7 +24,7 @@ export async function requireTools(hostName: string, ...programs: string[]): Pro
   for (const program of programs) {
     if (await findProgram(program)) continue;
     throw new WirescaleError('bench-failed', `${program} is not installed on ${hostName}.`, {
-      hint: `Install it there.`,
+      hint: 'Install it there.',
       shareable: true,
     });
   }
@@ -57,24 +57,11 @@ export async function transfer(
   seconds: number,
   signal: AbortSignal,
 ): Promise<{ bits: number; bitsPerSecond: number }> {
-  const args = [
-    '--json',
-    '--client',
-    address,
-    '--port',
-    String(BENCH_PORT),
-    '--time',
-    String(seconds),
-    '--connect-timeout',
-    '4000',
-    ...LOAD_OPTIONS[load],
-  ];
+  const target = ['--client', address, '--port', String(BENCH_PORT), '--connect-timeout', '4000'];
+  const args = ['--json', ...target, '--time', String(seconds), ...LOAD_OPTIONS[load]];
   const { execa } = await import('execa');
-  const { stdout } = await execa('iperf3', args, {
-    ...AS_NOBODY,
-    cancelSignal: signal,
-    timeout: seconds * 1000 + GRACE_MS,
-  });
+  const timeout = seconds * 1000 + GRACE_MS;
+  const { stdout } = await execa('iperf3', args, { ...AS_NOBODY, cancelSignal: signal, timeout });
   signal.throwIfAborted();
   const { error, end } = parseJson(reportSchema, stdout) ?? {};
   if (error || !end?.sum_received?.bytes) throw benchFailure(error ?? 'nothing got through');
@@ -85,10 +72,8 @@ export async function transfer(
 /** Round trips in milliseconds, ten a second. */
 export async function roundTrips(address: string, seconds: number, signal: AbortSignal): Promise<number[]> {
   const { execa } = await import('execa');
-  const { stdout } = await execa('ping', ['-n', '-i', '0.1', '-w', String(seconds), address], {
-    ...OPTIONS,
-    cancelSignal: signal,
-  });
+  const args = ['-n', '-i', '0.1', '-w', String(seconds), address];
+  const { stdout } = await execa('ping', args, { ...OPTIONS, cancelSignal: signal });
   return [...stdout.matchAll(/time=([\d.]+) ms/g)].map(([, ms]) => Number(ms));
 }
 

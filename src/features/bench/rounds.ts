@@ -9,7 +9,7 @@ export const IDLE_SECONDS = 1;
 /** What one run of load on one path showed. */
 export interface Run {
   readonly bits: number;
-  /** In each part of the run. */
+  /** The rate in each part of the run. */
   readonly bitsPerSecond: readonly number[];
   readonly idleTrips: readonly number[];
   readonly loadedTrips: readonly number[];

@@ -11,37 +11,23 @@ const HOOK_OUTPUT = /((?:Pre|Post)(?:Up|Down) hook(?: \d+ of \d+)?: ).*/;
 const KEY = /[\w+/]{43}=|\b[0-9a-f]{64}\b/gi;
 const MAYBE_ADDRESS = /\b\d+(?:\.\d+){3}\b|(?<![\w:])[0-9a-f]{0,4}(?::[0-9a-f]{0,4}){2,7}(?![\w:])/gi;
 
-/** Null for what is not there, or does not answer. */
-export async function listVersions(
-  api: Pick<LocalApi, 'status'>,
-  daemon: Promise<string>,
-): Promise<Record<string, string | null>> {
-  const orNull = (asking: Promise<string | undefined>): Promise<string | null> =>
-    asking.then(
-      (text) => text ?? null,
-      () => null,
-    );
-  const versionOf = (program: string): Promise<string | null> =>
-    orNull(run(program, ['--version']).then((text) => /\d[\d.]*/.exec(text)?.[0]));
-  const [running, tailscale, nftables, iptables, systemd] = await Promise.all([
-    orNull(daemon),
-    orNull(api.status({ peers: false }).then((status) => status.version)),
-    versionOf('nft'),
-    versionOf('iptables'),
-    versionOf('systemctl'),
-  ]);
+/** The report shows null for a program that is not installed, or does not answer. */
+export async function listVersions(api: LocalApi, daemon: Promise<string>): Promise<Record<string, string | null>> {
+  const asked = [
+    daemon,
+    api.status({ peers: false }).then((status) => status.version),
+    ...['nft', 'iptables', 'systemctl'].map(async (program) => /\d[\d.]*/.exec(await run(program, ['--version']))?.[0]),
+  ];
+  const answers = await Promise.all(asked.map((answer) => answer.catch(() => undefined)));
+  const [running = null, tailscale = null, nftables = null, iptables = null, systemd = null] = answers;
   const machine = { kernel: release(), architecture: arch(), node: process.versions.node };
   return { wirescale: version, daemon: running, tailscale, nftables, iptables, systemd, ...machine };
 }
 
-/** The daemon's own lines or, when it is down, the journal's, which may say why. */
+/** The daemon's last log lines. If it is down, those in the journal, which may say why. With no journal, none. */
 export async function recentLog(fromDaemon: Promise<readonly string[]>): Promise<string[]> {
-  const lines = await fromDaemon.catch(() =>
-    run('journalctl', JOURNAL).then(
-      (text) => text.split('\n'),
-      () => [],
-    ),
-  );
+  const fromJournal = async (): Promise<string[]> => (await run('journalctl', JOURNAL)).split('\n');
+  const lines = await fromDaemon.catch(fromJournal).catch(() => []);
   return lines.filter(Boolean).map(redact);
 }
 

@@ -1,6 +1,6 @@
 import { toWirescaleError } from '../../common/errors.ts';
 
-/** One line of the report. It holds no key, no public address and no value from a file, so it is safe to publish. */
+/** One result of a check. It contains no key, no public address and no value from a file, so it is safe to publish. */
 export interface Finding {
   readonly check: string;
   readonly status: 'ok' | 'warning' | 'failure';
@@ -9,18 +9,12 @@ export interface Finding {
 }
 
 export const ok = (check: string, detail: string): Finding => ({ check, status: 'ok', detail, fix: null });
-export const warning = (check: string, detail: string, fix: string): Finding => ({
-  check,
-  status: 'warning',
-  detail,
-  fix,
-});
-export const failure = (check: string, detail: string, fix: string): Finding => ({
-  check,
-  status: 'failure',
-  detail,
-  fix,
-});
+export const warning = findingWith('warning');
+export const failure = findingWith('failure');
+
+function findingWith(status: Finding['status']): (check: string, detail: string, fix: string) => Finding {
+  return (check, detail, fix) => ({ check, status, detail, fix });
+}
 
 export function findingFrom(check: string, error: unknown, make = failure): Finding {
   const { message, hint } = toWirescaleError(error);

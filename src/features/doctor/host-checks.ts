@@ -2,7 +2,7 @@
 
 import { constants, readdir, stat } from 'node:fs/promises';
 import { basename } from 'node:path';
-import { errnoOf } from '../../common/errors.ts';
+import { errnoOf, toWirescaleError } from '../../common/errors.ts';
 import { exists, readOrEmpty } from '../../common/files.ts';
 import { CONFIG_DIR } from '../../common/paths.ts';
 import { closest } from '../../common/text.ts';
@@ -24,249 +24,201 @@ import { hasExpired, usableSelf } from '../../tailnet/identity.ts';
 import { createLocalApi, type LocalApi } from '../../tailnet/local-api.ts';
 import { listUnscopedPeers, readUnscopedStatus } from '../../tailnet/peer-list.ts';
 import { createPolicyReader } from '../../tailnet/policy.ts';
-import { examine, type Finding, failure, findingFrom, ok, warning } from './finding.ts';
+import { examine, type Finding } from './finding.ts';
 
 const OLDEST_TAILSCALE_MINOR = 60;
 const EXPIRY_WARNING_MS = 7 * 86_400_000;
+const IPV4_CONF = '/proc/sys/net/ipv4/conf';
+
+/** A finding that does not yet have the name of its check. */
+type Result = Omit<Finding, 'check'>;
+
+const ok = (detail: string): Result => ({ status: 'ok', detail, fix: null });
+const warning = (detail: string, fix: string): Result => ({ status: 'warning', detail, fix });
+const failure = (detail: string, fix: string): Result => ({ status: 'failure', detail, fix });
 
 export async function checkHost(settings: DaemonSettings, isRoot: boolean): Promise<Finding[]> {
   const api = createLocalApi(settings['tailscale-socket']);
   const route = openNetlink(NETLINK_ROUTE);
-  const findings = await Promise.all([
-    examine('Tailscale', (check) => tailscale(check, api)),
-    examine('WireGuard', (check) => wireguard(check, route)),
-    examine('Units', units),
-    examine('Files', (check) => files(check, api)),
-    isRoot ? examine('Firewall', firewall) : [warning('Firewall', 'Only root can read it.', 'Run this with sudo.')],
-    isRoot ? examine('Transparent tunnels', (check) => transparentTunnels(check, api, route, settings)) : [],
-    examine('rp_filter', reversePath),
-    examine('DNS', dns),
-    examine('Rules', (check) => rules(check, route)),
-  ]);
-  return findings.flat();
+  const checks: Record<string, Promise<Result | Result[]>> = {
+    Tailscale: tailscale(api),
+    WireGuard: wireguard(route),
+    Units: units(),
+    Files: files(api),
+    Firewall: firewall(isRoot),
+    ...(isRoot && { 'Transparent tunnels': transparentTunnels(api, route, settings) }),
+    rp_filter: reversePath(isRoot),
+    DNS: dns(),
+    Rules: rules(route),
+  };
+  const findings = Object.entries(checks).map(([name, results]) =>
+    examine(name, async (check) => [await results].flat().map((result) => ({ check, ...result }))),
+  );
+  return (await Promise.all(findings)).flat();
 }
 
-async function tailscale(check: string, api: LocalApi): Promise<Finding[]> {
+async function tailscale(api: LocalApi): Promise<Result[]> {
   const status = await readUnscopedStatus(api);
   const self = usableSelf(status);
   const [version = '', major, minor] = /^(\d+)\.(\d+)\.\d+/.exec(status.version) ?? [];
-  const { ShieldsUp } = await api.prefs();
-  const problems = [
-    major === '1' &&
-      Number(minor) < OLDEST_TAILSCALE_MINOR &&
-      failure(check, `Version ${version} is too old.`, `Update to 1.${OLDEST_TAILSCALE_MINOR} or later.`),
-    ShieldsUp &&
-      warning(
-        check,
-        'Shields are up, so no peer can call this host.',
-        'Upgrade from this side, or run "tailscale set --shields-up=false".',
-      ),
-    hasExpired(self, Date.now() + EXPIRY_WARNING_MS) &&
-      warning(
-        check,
-        "This node's key expires within a week, which ends its tunnels.",
-        'Run "tailscale up --force-reauth".',
-      ),
-  ];
-  return [
-    ok(check, `Running, version ${version}.`),
-    ...problems.filter((problem) => typeof problem === 'object' && problem !== null),
-  ];
+  const results = [ok(`Running, version ${version}.`)];
+  if (major === '1' && Number(minor) < OLDEST_TAILSCALE_MINOR) {
+    results.push(failure(`Version ${version} is too old.`, `Update to 1.${OLDEST_TAILSCALE_MINOR} or later.`));
+  }
+  if ((await api.prefs()).ShieldsUp) {
+    const fix = 'Upgrade from this side, or run "tailscale set --shields-up=false".';
+    results.push(warning('Shields are up, so no peer can call this host.', fix));
+  }
+  if (hasExpired(self, Date.now() + EXPIRY_WARNING_MS)) {
+    const fix = 'Run "tailscale up --force-reauth".';
+    results.push(warning("This node's key expires within a week, which ends its tunnels.", fix));
+  }
+  return results;
 }
 
-async function wireguard(check: string, route: Netlink): Promise<Finding> {
-  if ((await createWireGuard(route).choose()).name === 'kernel') return ok(check, 'In the kernel.');
+async function wireguard(route: Netlink): Promise<Result> {
+  if ((await createWireGuard(route).choose()).name === 'kernel') return ok('In the kernel.');
   if (!(await exists('/dev/net/tun')))
-    return failure(check, 'The kernel has none, and wireguard-go lacks /dev/net/tun.', 'Run "modprobe tun".');
+    return failure('The kernel has none, and wireguard-go lacks /dev/net/tun.', 'Run "modprobe tun".');
   return warning(
-    check,
     'The kernel has none, so tunnels use wireguard-go, which can be much slower than Tailscale.',
     'Run "modprobe wireguard" to see what is missing.',
   );
 }
 
-async function units(check: string): Promise<Finding[]> {
-  if (!(await hasSystemd())) {
-    // Our image sets this.
-    if (process.env.container) return [ok(check, 'None: the container engine runs the daemon.')];
-    return [
-      warning(
-        check,
-        'systemd is not running, so nothing starts or restarts the daemon.',
-        'Have your init system run "wirescale daemon start".',
-      ),
-    ];
+async function units(): Promise<Result | Result[]> {
+  if (await hasSystemd()) {
+    const problems = await Promise.all(['wirescaled.socket', 'wirescaled.service'].map(problemWithUnit));
+    return problems.some(Boolean) ? problems.filter((problem) => problem !== undefined) : ok('Enabled.');
   }
-  const names = ['wirescaled.socket', 'wirescaled.service'];
-  const states = await Promise.all(
-    names.map((name) => systemctl('show', '--property=UnitFileState,ActiveState', name)),
+  // Our container image sets this variable.
+  if (process.env.container) return ok('None: the container engine runs the daemon.');
+  return warning(
+    'systemd is not running, so nothing starts or restarts the daemon.',
+    'Have your init system run "wirescale daemon start".',
   );
-  const problems = names.flatMap((name, index) => {
-    const state = states[index] ?? '';
-    if (/^UnitFileState=$/m.test(state))
-      return [failure(check, `${name} is not installed.`, 'Run "sudo wirescale setup".')];
-    if (state.includes('=masked'))
-      return [failure(check, `${name} is masked.`, `Run "sudo systemctl unmask ${name}".`)];
-    if (state.includes('=failed')) return [failure(check, `${name} has failed.`, `See "journalctl -u ${name}".`)];
-    return state.includes('=enabled')
-      ? []
-      : [warning(check, `${name} will not start at boot.`, `Run "sudo systemctl enable ${name}".`)];
-  });
-  return problems.length > 0 ? problems : [ok(check, 'Enabled.')];
 }
 
-/** A peer file is found by its name alone. */
-async function unusedFiles(check: string, paths: readonly string[], api: LocalApi): Promise<Finding[]> {
+async function problemWithUnit(name: string): Promise<Result | undefined> {
+  const state = await systemctl('show', '--property=UnitFileState,ActiveState', name);
+  if (/^UnitFileState=$/m.test(state)) return failure(`${name} is not installed.`, 'Run "sudo wirescale setup".');
+  if (state.includes('=masked')) return failure(`${name} is masked.`, `Run "sudo systemctl unmask ${name}".`);
+  if (state.includes('=failed')) return failure(`${name} has failed.`, `See "journalctl -u ${name}".`);
+  if (state.includes('=enabled')) return undefined;
+  return warning(`${name} will not start at boot.`, `Run "sudo systemctl enable ${name}".`);
+}
+
+async function files(api: LocalApi): Promise<Result | Result[]> {
+  const paths = await installedFiles();
+  const results: Result[] = [];
+  for (const path of paths) {
+    const { settings, problems } = await checkFile(path);
+    for (const problem of problems) {
+      const isWrong = problem.severity === 'error' && !problem.message.startsWith('permission denied');
+      const fix = `Correct it; "wirescale check ${path}" tests it.`;
+      results.push((isWrong ? failure : warning)(formatProblem(path, problem), fix));
+    }
+    const hasSecret = Object.values(settings).some(({ value }) => value === '(hidden)');
+    if (hasSecret && (await stat(path)).mode & 0o044)
+      results.push(warning(`${path} holds a key, and others can read it.`, `Run "chmod 600 ${path}".`));
+  }
+  results.push(...(await unusedFiles(paths, api)));
+  return results.length > 0 ? results : ok(paths.map((path) => basename(path)).join(', ') || `None in ${CONFIG_DIR}.`);
+}
+
+/** The daemon looks for a peer file only under the peer's names, so a misspelt one is silently ignored. */
+async function unusedFiles(paths: readonly string[], api: LocalApi): Promise<Result[]> {
   const peerFiles = paths.filter((path) => path.endsWith('.conf'));
   const peers = peerFiles.length > 0 && (await listUnscopedPeers(api));
   if (!peers) return [];
   const used = new Set(peers.flatMap(peerFilePaths));
+  const names = peers.map(({ name }) => name);
   return peerFiles
     .filter((path) => !used.has(path))
-    .map((path) => {
-      const near = closest(
-        basename(path, '.conf'),
-        peers.map(({ name }) => name),
-      );
-      return warning(
-        check,
+    .map((path) =>
+      warning(
         `${path} is named after no peer that this host can see, so it will never be used.`,
-        `Rename it to ${near ?? '<peer>'}.conf; "tailscale status" lists the names.`,
-      );
-    });
+        `Rename it to ${closest(basename(path, '.conf'), names) ?? '<peer>'}.conf; "tailscale status" lists the names.`,
+      ),
+    );
 }
 
-async function files(check: string, api: LocalApi): Promise<Finding[]> {
-  const paths = await installedFiles();
-  const verdicts = await Promise.all(paths.map(async (path) => ({ path, ...(await checkFile(path)) })));
-  const problems = verdicts.flatMap(({ path, problems: found }) =>
-    found.map((problem) => {
-      const isWrong = problem.severity === 'error' && !problem.message.startsWith('permission denied');
-      return (isWrong ? failure : warning)(
-        check,
-        formatProblem(path, problem),
-        `Correct it; "wirescale check ${path}" tests it.`,
-      );
-    }),
-  );
-  const exposed = verdicts.filter(({ settings }) => Object.values(settings).some(({ value }) => value === '(hidden)'));
-  for (const { path } of exposed) {
-    if ((await stat(path)).mode & 0o044)
-      problems.push(warning(check, `${path} holds a key, and others can read it.`, `Run "chmod 600 ${path}".`));
-  }
-  problems.push(...(await unusedFiles(check, paths, api)));
-  return problems.length > 0
-    ? problems
-    : [ok(check, paths.map((path) => basename(path)).join(', ') || `None in ${CONFIG_DIR}.`)];
-}
-
-async function firewall(check: string): Promise<Finding> {
-  if (!(await findProgram('nft'))) return failure(check, 'nft is not installed.', 'Install the package nftables.');
+async function firewall(isRoot: boolean): Promise<Result> {
+  if (!isRoot) return warning('Only root can read it.', 'Run this with sudo.');
+  if (!(await findProgram('nft'))) return failure('nft is not installed.', 'Install the package nftables.');
   await run('nft', ['list', 'tables']);
   const chains = await openNetfilter().baseChains();
-  if (chains.some(isFirewalld)) {
-    return warning(
-      check,
-      'firewalld overrules the iptables options.',
-      'Put each configured tunnel in a zone: "firewall-cmd --zone=trusted --add-interface=NAME".',
-    );
-  }
-  return ok(check, `nftables works, beside ${chains.length} filter chains of other programs.`);
+  if (!chains.some(isFirewalld)) return ok(`nftables works, beside ${chains.length} filter chains of other programs.`);
+  return warning(
+    'firewalld overrules the iptables options.',
+    'Put each configured tunnel in a zone: "firewall-cmd --zone=trusted --add-interface=NAME".',
+  );
 }
 
-/** A failure only where root has asked for transparent tunnels. */
-async function transparentTunnels(
-  check: string,
-  api: LocalApi,
-  route: Netlink,
-  { accept, auto, 'bypass-flow-logs': mayBypass }: DaemonSettings,
-): Promise<Finding[]> {
+/** An obstacle is a failure if root has asked for transparent tunnels, and otherwise a warning. */
+async function transparentTunnels(api: LocalApi, route: Netlink, settings: DaemonSettings): Promise<Result | []> {
+  const { accept, auto, 'bypass-flow-logs': mayBypass } = settings;
+  // The checks of Tailscale and the firewall report these obstacles.
   const status = await readUnscopedStatus(api).catch(() => undefined);
-  // Other checks report these.
   if (status?.state !== 'Running' || !status.hasTun || !(await findProgram('nft'))) return [];
   try {
     await createPolicyReader({ api, readStatus: async () => status, mayBypassFlowLogs: () => mayBypass })(new Set());
     await createSpliceSupport(route)();
-    return [ok(check, `This host can enforce the tailnet's ACLs. It accepts ${describeSelectors(accept)}.`)];
+    return ok(`This host can enforce the tailnet's ACLs. It accepts ${describeSelectors(accept)}.`);
   } catch (error) {
-    return [findingFrom(check, error, accept.length + auto.length > 0 ? failure : warning)];
+    const { message, hint } = toWirescaleError(error);
+    return (accept.length + auto.length > 0 ? failure : warning)(message, hint);
   }
 }
 
-/** By number alone, since a selector may be someone's email address. */
+/** Gives only the number of selectors, since one may be someone's email address. */
 function describeSelectors({ length }: readonly string[]): string {
   return length === 0 ? 'nobody' : `the peers that match ${length === 1 ? 'one selector' : `${length} selectors`}`;
 }
 
-async function reversePath(check: string): Promise<Finding> {
-  const setting = async (name: string): Promise<string> =>
-    (await readOrEmpty(`/proc/sys/net/ipv4/conf/${name}`)).trim();
-  const links = await readdir('/proc/sys/net/ipv4/conf');
-  const isStrict = (await Promise.all(links.map((link) => setting(`${link}/rp_filter`)))).includes('1');
-  if (!isStrict) return ok(check, 'Off or loose.');
-  if (
-    (await exists('/proc/sys/net/ipv4/conf/all/src_valid_mark', constants.W_OK)) ||
-    process.geteuid?.() !== 0 ||
-    (await setting('all/src_valid_mark')) === '1'
-  ) {
-    return ok(check, 'Strict, which wirescale allows for.');
-  }
+async function reversePath(isRoot: boolean): Promise<Result> {
+  const isOne = async (name: string): Promise<boolean> => (await readOrEmpty(`${IPV4_CONF}/${name}`)).trim() === '1';
+  const links = await readdir(IPV4_CONF);
+  const isStrict = (await Promise.all(links.map((link) => isOne(`${link}/rp_filter`)))).includes(true);
+  if (!isStrict) return ok('Off or loose.');
+  const maySetMark = !isRoot || (await exists(`${IPV4_CONF}/all/src_valid_mark`, constants.W_OK));
+  if (maySetMark || (await isOne('all/src_valid_mark'))) return ok('Strict, which wirescale allows for.');
   return failure(
-    check,
     'Strict, and src_valid_mark cannot be set, so exit nodes and wide routes would lose packets.',
     'Set net.ipv4.conf.all.src_valid_mark=1 from outside this container.',
   );
 }
 
-async function dns(check: string): Promise<Finding> {
+async function dns(): Promise<Result> {
   const verdicts = await Promise.all((await installedFiles()).map(checkFile));
   const isNeeded = verdicts.some(({ settings }) => Array.isArray(settings.DNS?.value) && settings.DNS.value.length > 0);
   try {
-    return ok(
-      check,
-      `Set through ${(await chooseDnsTool(['::1'])) === 'resolved' ? 'systemd-resolved' : 'resolvconf'}.`,
-    );
+    return ok(`Set through ${(await chooseDnsTool(['::1'])) === 'resolved' ? 'systemd-resolved' : 'resolvconf'}.`);
   } catch (error) {
     if (isNeeded || errnoOf(error)) throw error;
-    return ok(check, 'There is nothing to set it with, and no peer file needs that.');
+    return ok('There is nothing to set it with, and no peer file needs that.');
   }
 }
 
-async function rules(check: string, route: Netlink): Promise<Finding[]> {
+async function rules(route: Netlink): Promise<Result | Result[]> {
   const foreign = (await listRules(route)).filter(({ origin, priority, mark, action }) => {
     const isTailscales =
       mark?.value === TAILSCALE_MARK.value || (action.kind === 'lookup' && action.table === TABLE.tailscale);
     return origin !== ROUTE_PROTOCOL && priority > 0 && priority <= PRIORITY.end && !isTailscales;
   });
   const problems = foreign.flatMap(({ family, priority, from, to, mark, isInverted, action }) => {
-    const [rule, command] = [`IPv${family} rule ${priority}`, `ip -${family} rule`];
+    const rule = `IPv${family} rule ${priority}`;
     const isForAll = isInverted || !(from || to || mark);
     if (isForAll && action.kind === 'lookup' && action.table !== TABLE.local && !action.shortestPrefix) {
-      return [
-        failure(
-          check,
-          `${rule} takes all traffic before wirescale's rules see it.`,
-          `Give it a priority above ${PRIORITY.end}; "${command}" shows it.`,
-        ),
-      ];
+      const fix = `Give it a priority above ${PRIORITY.end}; "ip -${family} rule" shows it.`;
+      return failure(`${rule} takes all traffic before wirescale's rules see it.`, fix);
     }
-    if (priority < PRIORITY.bypass)
-      return mark
-        ? [
-            warning(
-              check,
-              `${rule} routes marked traffic past any exit node.`,
-              `If that is not meant, move it above ${PRIORITY.end}.`,
-            ),
-          ]
-        : [];
-    return [
-      warning(
-        check,
-        `${rule} lies among wirescale's, which jump over it.`,
-        `Move it below ${PRIORITY.bypass} or above ${PRIORITY.end}.`,
-      ),
-    ];
+    if (priority >= PRIORITY.bypass) {
+      const fix = `Move it below ${PRIORITY.bypass} or above ${PRIORITY.end}.`;
+      return warning(`${rule} lies among wirescale's, which jump over it.`, fix);
+    }
+    const fix = `If that is not meant, move it above ${PRIORITY.end}.`;
+    return mark ? warning(`${rule} routes marked traffic past any exit node.`, fix) : [];
   });
-  return problems.length > 0 ? problems : [ok(check, 'None clashes with ours.')];
+  return problems.length > 0 ? problems : ok('None clashes with ours.');
 }

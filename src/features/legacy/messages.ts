@@ -40,7 +40,7 @@ export const legacySchema = z.discriminatedUnion('code', [
 
 export const legacyErrorSchema = z.object({ error_code: z.string(), error_message: z.string() });
 
-/** Inside `encrypted`. `port` is the receiver's present one; `remote_port`, the sender's new one. */
+/** The content of `encrypted`. `port` is the receiver's present port, and `remote_port` is the sender's new one. */
 export const recoverSchema = z.object({
   ...observed,
   latest_handshake: z.int(),

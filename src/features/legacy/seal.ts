@@ -20,25 +20,22 @@ export function seal(keys: Tunnel['keys'], content: object): Sealed {
   return { nonce: encode(nonce), encrypted: encode(encrypted) };
 }
 
-/** Undefined unless it was sealed with these keys, and holds what the schema describes. */
+/** Undefined unless it was sealed with these keys, and contains what the schema describes. */
 export function unseal<T>(keys: Tunnel['keys'], { nonce, encrypted }: Sealed, schema: z.ZodMiniType<T>): T | undefined {
   try {
     const bytes = Buffer.from(encrypted, 'base64url');
     const decipher = createDecipheriv(CIPHER, keyFrom(keys), Buffer.from(nonce, 'base64url'), TAG);
     decipher.setAuthTag(bytes.subarray(-TAG.authTagLength));
-    return parseJson(
-      schema,
-      Buffer.concat([decipher.update(bytes.subarray(0, -TAG.authTagLength)), decipher.final()]).toString(),
-    );
+    const plain = Buffer.concat([decipher.update(bytes.subarray(0, -TAG.authTagLength)), decipher.final()]);
+    return parseJson(schema, plain.toString());
   } catch {
     return undefined;
   }
 }
 
 function keyFrom(keys: Tunnel['keys']): Buffer {
-  return Buffer.from(
-    hkdfSync('sha384', keyBytes(agreeOnKey(keys.private, keys.peerPublic)), keyBytes(keys.preshared), '', 32),
-  );
+  const secret = keyBytes(agreeOnKey(keys.private, keys.peerPublic));
+  return Buffer.from(hkdfSync('sha384', secret, keyBytes(keys.preshared), '', 32));
 }
 
 /** URL-safe, but with the padding that Python insists on. */

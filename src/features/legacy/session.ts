@@ -20,12 +20,12 @@ const PING_TIMEOUT_MS = 7000;
 const MAX_MESSAGES = 100;
 
 /** The original's error codes, with ours for each. */
-const CODES: Readonly<Record<string, ErrorCode>> = {
-  config_path_error: 'no-peer-file',
-  interface_exists: 'interface-exists',
-  ts_unreachable: 'no-direct-path',
-  handshake_mismatch: 'already-recovered',
-};
+const CODES = new Map<string, ErrorCode>([
+  ['config_path_error', 'no-peer-file'],
+  ['interface_exists', 'interface-exists'],
+  ['ts_unreachable', 'no-direct-path'],
+  ['handshake_mismatch', 'already-recovered'],
+]);
 
 /** One conversation with the original. */
 export interface Session {
@@ -33,9 +33,7 @@ export interface Session {
   readonly signal: AbortSignal;
   send(message: LegacyMessage): void;
   expect<Code extends LegacyMessage['code']>(...codes: Code[]): Promise<LegacyOf<Code>>;
-  /**
-   * The last message before both hosts stop tailscaled. The original follows it with a ping, to know that it arrived.
-   */
+  /** Sends the last message before both hosts stop tailscaled. As in the original, a ping confirms that it arrived. */
   sayGo(nat: boolean): Promise<void>;
   awaitGo(): Promise<void>;
 }
@@ -51,27 +49,19 @@ export async function inSession<T>(
   const { signal } = ending;
   const deadline = setTimeout(() => ending.abort(timedOut(pair, CONVERSATION_TIMEOUT_MS)), CONVERSATION_TIMEOUT_MS);
   const frames = on(socket, 'message', { close: ['close'], highWaterMark: MAX_UNREAD_MESSAGES });
-  const post = (message: object): void =>
-    socket.send(JSON.stringify({ error_code: null, ...message }), () => undefined);
-  const confirmed = (event: 'ping' | 'pong'): Promise<unknown> =>
-    within(PING_TIMEOUT_MS, once(socket, event)).catch(() => undefined);
-  cutOffFloods(socket);
+  const post = (message: object): void => socket.send(JSON.stringify({ error_code: null, ...message }));
+  const throwLost = (): never => {
+    throw lost(pair);
+  };
+  const wasPinged = new Promise((resolve) => socket.once('ping', resolve));
   let received = 0;
-  let pinged = (): void => undefined;
-  const wasPinged = new Promise<void>((resolve) => {
-    pinged = resolve;
-  });
-  socket
-    .on('error', () => undefined)
-    .on('ping', pinged)
-    .resume();
+  cutOffFloods(socket);
+  // An error also ends `frames`, so the next `expect` reports the connection as lost.
+  socket.on('error', () => undefined).resume();
 
   async function expect<Code extends LegacyMessage['code']>(...codes: Code[]): Promise<LegacyOf<Code>> {
     while (received++ < MAX_MESSAGES) {
-      const frame = await abortable(
-        frames.next().catch(() => ({ done: true, value: [] })),
-        signal,
-      );
+      const frame = await abortable(frames.next().catch(throwLost), signal);
       if (frame.done) throw lost(pair);
       const text = String(frame.value[0]);
       const error = parseJson(legacyErrorSchema, text);
@@ -85,11 +75,14 @@ export async function inSession<T>(
 
   try {
     return await talk({
-      ...{ pair, signal, expect, send: post },
+      pair,
+      signal,
+      expect,
+      send: post,
       async sayGo(nat) {
         post({ code: 'go', nat });
         socket.ping();
-        if (!(await confirmed('pong'))) throw lost(pair);
+        if (!(await within(PING_TIMEOUT_MS, once(socket, 'pong')).catch(throwLost))) throw lost(pair);
       },
       async awaitGo() {
         await expect('go');
@@ -98,7 +91,7 @@ export async function inSession<T>(
     });
   } catch (error) {
     const { code, message, hint } = errorForPeer(toWirescaleError(error), pair);
-    const theirCode = Object.keys(CODES).find((name) => CODES[name] === code) ?? 'generic';
+    const theirCode = [...CODES.keys()].find((name) => CODES.get(name) === code) ?? 'generic';
     post({ code: null, error_code: theirCode, error_message: `Error: ${pair.self.name} says: ${message} ${hint}` });
     throw error;
   } finally {
@@ -129,7 +122,7 @@ export async function callOriginal<T>(
   });
 }
 
-/** The original accepts a WebSocket without naming a subprotocol, which ours never does. */
+/** Only the original accepts a WebSocket without naming a subprotocol. Any failure to connect means no. */
 export async function runsOriginal(pair: Pair): Promise<boolean> {
   const socket = connect(pair, SUBPROTOCOL);
   const response = await within(CONNECT_TIMEOUT_MS / 2, once(socket, 'upgrade')).catch(() => undefined);
@@ -140,18 +133,13 @@ export async function runsOriginal(pair: Pair): Promise<boolean> {
 function connect({ peer }: Pair, ...subprotocols: string[]): WebSocket {
   const [address = ''] = [...ofFamily(4, peer.addresses), ...peer.addresses];
   const options = { maxPayload: MAX_FRAME_BYTES, perMessageDeflate: false, handshakeTimeout: CONNECT_TIMEOUT_MS };
-  return new WebSocket(`ws://${formatEndpoint({ address, port: LEGACY_PORT })}`, subprotocols, options).on(
-    'error',
-    () => undefined,
-  );
+  const socket = new WebSocket(`ws://${formatEndpoint({ address, port: LEGACY_PORT })}`, subprotocols, options);
+  // Callers get a failure to connect from `once`. This takes the error that terminating such a socket raises.
+  return socket.on('error', () => undefined);
 }
 
 function errorFrom({ peer }: Pair, code: string, message: string): WirescaleError {
-  return new WirescaleError(
-    Object.hasOwn(CODES, code) ? (CODES[code] ?? 'peer-failed') : 'peer-failed',
-    `${peer.name} says: ${printable(message, 400)}`,
-    {
-      hint: `See "journalctl -u wirescaled" on ${peer.name}.`,
-    },
-  );
+  return new WirescaleError(CODES.get(code) ?? 'peer-failed', `${peer.name} says: ${printable(message, 400)}`, {
+    hint: `See "journalctl -u wirescaled" on ${peer.name}.`,
+  });
 }
