@@ -7,7 +7,7 @@ const own = { name: 'db', fullName: 'db.lab.example', tags: [], user: 'ann@examp
 const NODES = {
   own,
   headscale: { ...own, name: 'pi', fullName: 'pi.lab.example', user: 'ann' },
-  tagged: { ...own, tags: ['tag:db'] },
+  tagged: { ...own, tags: ['tag:DB'] },
   shared: { ...own, name: 'db.other.example', fullName: 'db.other.example', isForeign: true, tags: ['tag:db'] },
 };
 
@@ -24,13 +24,18 @@ test.for([
   ['ann@', ['headscale']],
   ['ann@evil.example', []],
   ['db.other.example', ['shared']],
+  ['user:ann@example.org@', []],
+  ['pi,  tag:db', ['headscale', 'tagged']],
+  ['2pi2', []],
+  ['ann.b+c@example.org', []],
 ] as const)('"accept = %s" selects %j', ([line, expected]) => {
   const { accept } = parseDaemonFile(Buffer.from(`accept = ${line}`)).settings;
+  expect(accept).toBeDefined();
   expect(Object.keys(NODES).filter((name) => selects(accept, NODES[name]))).toEqual(expected);
 });
 
 test('an address or a stray word is no selector', () => {
-  for (const line of ['100.64.0.1', 'group:x', 'tag:'])
+  for (const line of ['100.64.0.1', 'group:x', 'tag:', 'db, x*', '*x', 'tag:a/b', 'user:', '/ann@'])
     expect(parseDaemonFile(Buffer.from(`accept = ${line}`)).problems).toHaveLength(1);
 });
 
@@ -45,7 +50,14 @@ test.for([
   ['tag:dv', 'tag:db'],
   ['user:ann@exmaple.org', 'user:ann@example.org'],
   ['ann', 'user:ann'],
+  ['tag:pi', 'pi'],
+  ['db.other.exmaple', 'db.other.example'],
+  ['dv', 'db'],
   ['something-else', undefined],
 ])('the selector near %s is %s', ([wrong, near]) => {
   expect(nearSelector(wrong, Object.values(NODES))).toBe(near);
+});
+
+test("a shared-in node's tags are never suggested", () => {
+  expect(nearSelector('tag:dv', [NODES.shared])).toBeUndefined();
 });
