@@ -1,0 +1,7 @@
+// The unit project, narrowed to the tests of the group that scripts/mutate is working on.
+import projects from '../../vitest.config.ts';
+import { GROUPS } from './stryker.config.js';
+
+const unit = projects.test.projects.find(({ test }) => test.name === 'unit');
+
+export default { test: { ...unit.test, include: GROUPS[process.env.GROUP].tests } };
