@@ -17,7 +17,8 @@ export const GROUPS = {
 };
 
 const name = process.env.GROUP;
-if (name && !GROUPS[name]) throw new Error(`There is no group "${name}". Choose from: ${Object.keys(GROUPS).join(', ')}.`);
+if (name && !GROUPS[name])
+  throw new Error(`There is no group "${name}". Choose from: ${Object.keys(GROUPS).join(', ')}.`);
 
 export default {
   mutate: GROUPS[name]?.mutate,

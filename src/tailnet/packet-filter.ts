@@ -13,10 +13,7 @@ export const PORT_PROTOCOLS = { tcp: 6, udp: 17, sctp: 132 } as const;
 /** Those that tailscaled has its own checks for: the above, an unknown one, ICMP, ICMPv6, and Tailscale's TSMP. */
 const KNOWN_PROTOCOLS: readonly number[] = [...Object.values(PORT_PROTOCOLS), 0, 1, 58, 99];
 
-const network = z.pipe(
-  z.pipe(z.string(), z.transform(parseCidr)),
-  z.custom<Cidr>((cidr) => cidr !== undefined),
-);
+const network = z.pipe(z.pipe(z.string().check(z.refine(parseCidr)), z.transform(parseCidr)), z.custom<Cidr>());
 const port = integerSchema(0, 65535);
 /** Go has written this list as an array and, in some versions, as base64. */
 const protocols = z.union([

@@ -21,7 +21,6 @@ const HEADER_BYTES = 20;
 
 /** Where a qdisc can hang. `clsact` and `ingress` take the same place, so a link can have only one of them. */
 export const PARENT = { root: 0xffff_ffff, clsact: 0xffff_fff1 } as const;
-export const CLSACT_HANDLE = 0xffff_0000;
 
 export interface Qdisc {
   readonly linkIndex: number;
@@ -31,6 +30,10 @@ export interface Qdisc {
   readonly handle: number;
   /** Links with the same block share their ingress filters. */
   readonly block?: number;
+}
+
+export function clsactOn(linkIndex: number): Qdisc {
+  return { linkIndex, kind: 'clsact', parent: PARENT.clsact, handle: 0xffff_0000 };
 }
 
 /** What filters hang on. */

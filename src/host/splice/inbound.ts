@@ -6,20 +6,7 @@ import { HOP_LINK, LINK_GROUP } from '../../routing/numbers.ts';
 import { type Change, change } from '../change.ts';
 import { changeLink, createLink, type Link } from '../netlink/links.ts';
 import type { Netlink } from '../netlink/socket.ts';
-import {
-  addQdisc,
-  addRedirect,
-  CLSACT_HANDLE,
-  deleteFilter,
-  deleteQdisc,
-  egressOf,
-  type FilterPlace,
-  listFilters,
-  PARENT,
-  type Qdisc,
-  type Redirect,
-  sharedBlock,
-} from '../netlink/traffic-control.ts';
+import * as tc from '../netlink/traffic-control.ts';
 
 /** Too small for IPv4, so the kernel takes both IP stacks off the hop, and no sysctl can put them back. */
 const HOP_MTU = 60;
@@ -28,7 +15,7 @@ const BLOCK = LINK_GROUP;
 
 export interface SpliceView {
   readonly links: readonly Link[];
-  readonly qdiscs: readonly Qdisc[];
+  readonly qdiscs: readonly tc.Qdisc[];
   /** Undefined while no link has this node's addresses. */
   readonly tailscale: Link | undefined;
 }
@@ -49,34 +36,28 @@ export function inboundChanges(
   splice: Splice | null,
 ): Change[] {
   const ours = links.filter(({ group }) => group === LINK_GROUP);
-  const clsactOf = ({ index }: Link): Qdisc | undefined =>
-    qdiscs.find(({ linkIndex, parent }) => linkIndex === index && parent === PARENT.clsact);
-  const clsact = ({ index }: Link): Qdisc => ({
-    linkIndex: index,
-    kind: 'clsact',
-    parent: PARENT.clsact,
-    handle: CLSACT_HANDLE,
-  });
+  const clsactOf = ({ index }: Link): tc.Qdisc | undefined =>
+    qdiscs.find(({ linkIndex, parent }) => linkIndex === index && parent === tc.PARENT.clsact);
   const tunnels = ours.filter(({ name }) => splice?.links.includes(name));
   const released = ours.flatMap((link) => {
     const qdisc = clsactOf(link);
     if (qdisc?.block !== BLOCK || tunnels.includes(link)) return [];
-    return [change(`delete the qdisc of ${link.name}`, () => deleteQdisc(route, qdisc), link.name)];
+    return [change(`delete the qdisc of ${link.name}`, () => tc.deleteQdisc(route, qdisc), link.name)];
   });
   const [hop, gate] = [ours.find(({ name }) => name === HOP_LINK), links.find(({ name }) => name === splice?.gateLink)];
   if (!splice || !hop || !gate || tunnels.length === 0) return released;
 
   async function join(link: Link): Promise<void> {
     await closeIpStack(link);
-    await addQdisc(route, { ...clsact(link), block: BLOCK });
+    await tc.addQdisc(route, { ...tc.clsactOn(link.index), block: BLOCK });
   }
   async function feedTailscale(from: Link): Promise<boolean> {
-    if (!clsactOf(from)) await addQdisc(route, clsact(from));
-    return redirectAll(route, egressOf(from.index), tailscale, isOnLoopback ? 'host' : undefined);
+    if (!clsactOf(from)) await tc.addQdisc(route, tc.clsactOn(from.index));
+    return redirectAll(route, tc.egressOf(from.index), tailscale, isOnLoopback ? 'host' : undefined);
   }
   const isOnLoopback = gate !== hop;
   const feedGate = (): Promise<boolean> =>
-    redirectAll(route, sharedBlock(BLOCK), gate, isOnLoopback ? 'otherhost' : undefined);
+    redirectAll(route, tc.sharedBlock(BLOCK), gate, isOnLoopback ? 'otherhost' : undefined);
   return [
     ...released,
     change("lead the hop to Tailscale's link", () => feedTailscale(hop), ...splice.links),
@@ -90,20 +71,20 @@ export function inboundChanges(
 /** Makes every packet there arrive on the target. Resolves to whether anything changed. */
 async function redirectAll(
   route: Netlink,
-  place: FilterPlace,
+  place: tc.FilterPlace,
   target: Link | undefined,
-  packetType: Redirect['packetType'],
+  packetType: tc.Redirect['packetType'],
 ): Promise<boolean> {
-  const filter = (await listFilters(route, place)).find(({ priority, handle }) => priority === 1 && handle === 1);
+  const filter = (await tc.listFilters(route, place)).find(({ priority, handle }) => priority === 1 && handle === 1);
   if (filter?.target === target?.index) return false;
   if (target)
-    await addRedirect(route, place, {
+    await tc.addRedirect(route, place, {
       priority: 1,
       handle: 1,
       packetType,
       to: { linkIndex: target.index, side: 'ingress' },
     });
-  else if (filter) await deleteFilter(route, place, filter);
+  else if (filter) await tc.deleteFilter(route, place, filter);
   return true;
 }
 

@@ -7,20 +7,7 @@ import { LINK_GROUP, spliceMarkFor } from '../../routing/numbers.ts';
 import { type Change, change } from '../change.ts';
 import type { Link } from '../netlink/links.ts';
 import type { Netlink } from '../netlink/socket.ts';
-import {
-  addQdisc,
-  addRedirect,
-  CLSACT_HANDLE,
-  deleteFilter,
-  deleteQdisc,
-  egressOf,
-  type Filter,
-  type FilterPlace,
-  ingressOf,
-  listFilters,
-  PARENT,
-  type Qdisc,
-} from '../netlink/traffic-control.ts';
+import * as tc from '../netlink/traffic-control.ts';
 import type { SpliceView } from './inbound.ts';
 
 /**
@@ -32,8 +19,8 @@ const OWN_ROOT_HANDLE = LINK_GROUP * 0x1_0000;
 
 /** A qdisc of Tailscale's link that can hold egress filters. */
 interface FilterHolder {
-  readonly qdisc: Qdisc;
-  readonly place: FilterPlace;
+  readonly qdisc: tc.Qdisc;
+  readonly place: tc.FilterPlace;
 }
 
 export function outboundChanges(
@@ -56,32 +43,32 @@ export function outboundChanges(
 async function spliceLink(
   route: Netlink,
   link: Link,
-  qdiscs: readonly Qdisc[],
+  qdiscs: readonly tc.Qdisc[],
   tunnels: readonly Link[],
 ): Promise<boolean> {
   const chosen = tunnels.length > 0 ? chooseHolder(link, qdiscs) : undefined;
   const changes = [];
-  for (const qdisc of qdiscs.filter(({ kind, parent }) => kind === 'clsact' || parent === PARENT.root)) {
+  for (const qdisc of qdiscs.filter(({ kind, parent }) => kind === 'clsact' || parent === tc.PARENT.root)) {
     if (qdisc !== chosen?.qdisc) changes.push(await removeFilters(route, holderOf(qdisc)));
   }
   if (chosen) changes.push(await ensureFilters(route, chosen, qdiscs.includes(chosen.qdisc), tunnels));
   return changes.includes(true);
 }
 
-function holderOf(qdisc: Qdisc): FilterHolder {
+function holderOf(qdisc: tc.Qdisc): FilterHolder {
   const { linkIndex, kind, handle } = qdisc;
-  return { qdisc, place: kind === 'clsact' ? egressOf(linkIndex) : { linkIndex, parent: handle } };
+  return { qdisc, place: kind === 'clsact' ? tc.egressOf(linkIndex) : { linkIndex, parent: handle } };
 }
 
 /** clsact, unless an `ingress` qdisc has its place. Then it is the root qdisc, made for the purpose if need be. */
-function chooseHolder({ index: linkIndex }: Link, qdiscs: readonly Qdisc[]): FilterHolder {
-  const at = (place: number): Qdisc | undefined => qdiscs.find(({ parent }) => parent === place);
-  const clsact = at(PARENT.clsact) ?? { linkIndex, kind: 'clsact', parent: PARENT.clsact, handle: CLSACT_HANDLE };
-  const root = at(PARENT.root) ?? { linkIndex, kind: 'htb', parent: PARENT.root, handle: OWN_ROOT_HANDLE };
+function chooseHolder({ index: linkIndex }: Link, qdiscs: readonly tc.Qdisc[]): FilterHolder {
+  const at = (place: number): tc.Qdisc | undefined => qdiscs.find(({ parent }) => parent === place);
+  const clsact = at(tc.PARENT.clsact) ?? tc.clsactOn(linkIndex);
+  const root = at(tc.PARENT.root) ?? { linkIndex, kind: 'htb', parent: tc.PARENT.root, handle: OWN_ROOT_HANDLE };
   return holderOf(clsact.kind === 'clsact' ? clsact : root);
 }
 
-function isOurs({ kind, priority }: Filter): boolean {
+function isOurs({ kind, priority }: tc.Filter): boolean {
   return kind === 'bpf' && (priority === PRIORITY.onOwnQdisc || priority === PRIORITY.onHostsQdisc);
 }
 
@@ -91,20 +78,22 @@ async function ensureFilters(
   exists: boolean,
   tunnels: readonly Link[],
 ): Promise<boolean> {
-  const filters = exists ? (await listFilters(route, place)).filter((filter) => isOurs(filter) && filter.handle) : [];
+  const filters = exists
+    ? (await tc.listFilters(route, place)).filter((filter) => isOurs(filter) && filter.handle)
+    : [];
   const priority = filters[0]?.priority ?? (exists ? PRIORITY.onHostsQdisc : PRIORITY.onOwnQdisc);
   const missing = tunnels.filter(
     ({ index }) => !filters.some(({ handle, target }) => handle === index && target === index),
   );
   const stale = filters.filter(({ handle }) => !tunnels.some(({ index }) => index === handle));
   try {
-    if (!exists) await addQdisc(route, qdisc);
+    if (!exists) await tc.addQdisc(route, qdisc);
     for (const { index } of missing) {
       const to = { linkIndex: index, side: 'egress' } as const;
       // A tunnel's link may have been deleted since we looked.
-      await addRedirect(route, place, { priority, handle: index, mark: spliceMarkFor(index), to }).catch(
-        ignoring('ENODEV'),
-      );
+      await tc
+        .addRedirect(route, place, { priority, handle: index, mark: spliceMarkFor(index), to })
+        .catch(ignoring('ENODEV'));
     }
   } catch (error) {
     throw qdisc.kind === 'clsact'
@@ -112,9 +101,10 @@ async function ensureFilters(
       : noRoom(exists ? `its root qdisc, ${qdisc.kind}, takes no filters` : 'the kernel lacks the module sch_htb');
   } finally {
     // Without a filter, nothing would show that the qdisc is ours.
-    if (!exists && (await listFilters(route, place)).every(({ handle }) => !handle)) await deleteQdisc(route, qdisc);
+    if (!exists && (await tc.listFilters(route, place)).every(({ handle }) => !handle))
+      await tc.deleteQdisc(route, qdisc);
   }
-  for (const filter of stale) await deleteFilter(route, place, filter);
+  for (const filter of stale) await tc.deleteFilter(route, place, filter);
   return missing.length + stale.length > 0;
 }
 
@@ -125,12 +115,13 @@ function noRoom(obstacle: string): Error {
 }
 
 async function removeFilters(route: Netlink, { qdisc, place }: FilterHolder): Promise<boolean> {
-  const filters = await listFilters(route, place);
+  const filters = await tc.listFilters(route, place);
   const ours = filters.filter((filter) => isOurs(filter) && filter.handle);
   const isOwnQdisc = qdisc.handle === OWN_ROOT_HANDLE || ours.some(({ priority }) => priority === PRIORITY.onOwnQdisc);
   // The host may have put filters of its own on our qdisc meanwhile.
-  const others = isOwnQdisc && qdisc.kind === 'clsact' ? await listFilters(route, ingressOf(qdisc.linkIndex)) : [];
-  if (isOwnQdisc && others.length === 0 && filters.every(isOurs)) await deleteQdisc(route, qdisc);
-  else for (const filter of ours) await deleteFilter(route, place, filter);
+  const others =
+    isOwnQdisc && qdisc.kind === 'clsact' ? await tc.listFilters(route, tc.ingressOf(qdisc.linkIndex)) : [];
+  if (isOwnQdisc && others.length === 0 && filters.every(isOurs)) await tc.deleteQdisc(route, qdisc);
+  else for (const filter of ours) await tc.deleteFilter(route, place, filter);
   return ours.length > 0;
 }

@@ -5,7 +5,7 @@ import { exists } from '../../common/files.ts';
 import { HOP_LINK } from '../../routing/numbers.ts';
 import { createLink, deleteLink, findLink, listLinks } from '../netlink/links.ts';
 import type { Netlink } from '../netlink/socket.ts';
-import { addQdisc, addRedirect, CLSACT_HANDLE, egressOf, PARENT, type Redirect } from '../netlink/traffic-control.ts';
+import { addQdisc, addRedirect, clsactOn, egressOf, type Redirect } from '../netlink/traffic-control.ts';
 import { runWithInput } from '../program-input.ts';
 
 const TRIAL_LINK = 'wstrial';
@@ -42,10 +42,7 @@ async function onTrialLink<T>(route: Netlink, use: (link: { name: string; index:
 async function tryPieces(route: Netlink, { name, index }: { name: string; index: number }): Promise<string> {
   const filter = (more: Partial<Redirect>): Promise<void> =>
     addRedirect(route, egressOf(index), { priority: 1, handle: 1, ...more });
-  await needing(
-    'sch_ingress',
-    addQdisc(route, { linkIndex: index, kind: 'clsact', parent: PARENT.clsact, handle: CLSACT_HANDLE }),
-  );
+  await needing('sch_ingress', addQdisc(route, clsactOn(index)));
   await needing('cls_bpf', filter({}));
   await needing('act_mirred', filter({ to: { linkIndex: index, side: 'ingress' } }));
 

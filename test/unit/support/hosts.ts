@@ -93,8 +93,11 @@ export function policyReader(given: Tailscaled) {
 
 export const readPolicy = (given: Tailscaled) => policyReader(given)(new Set(['alice', 'carol']));
 
-/** The splice of a host with tunnels to alice and carol. `alice` changes her tunnel, and `routing` the rest. */
-export async function splicePlan(given: Tailscaled, { alice = {}, isSent = true, host = snapshot(), ...routing } = {}) {
+/** The splice of a host with tunnels to alice and carol. `alice` and `carol` change their tunnels, and `routing` the rest. */
+export async function splicePlan(
+  given: Tailscaled,
+  { alice = {}, carol = {}, isSent = true, host = snapshot(), ...routing } = {},
+) {
   const { peers, ownPorts, ownRoutes } = await readPolicy(given);
   const admitted = [...peers].map(([device, { pairs, networks, grants }]) => ({
     device,
@@ -102,7 +105,7 @@ export async function splicePlan(given: Tailscaled, { alice = {}, isSent = true,
     isCarrying: true,
     peerPorts: [],
     routed: networks.length + ownRoutes.length > 0 ? { networks, grants, isSent } : undefined,
-    ...(device === 'alice' && alice),
+    ...{ alice, carol }[device],
   }));
   const links = ['alice', 'carol'];
   const usual = { links, ruledLinks: links, gateLink: HOP_LINK, admitted, ownPorts, ownRoutes, leaseSeconds: 5 };

@@ -1,5 +1,6 @@
 import { describe, expect, test } from 'vitest';
 import { exitChains } from '../../../../src/features/exit-node/firewall.ts';
+import { formatTable } from '../../../../src/routing/nft.ts';
 import { INBOUND_BIT } from '../../../../src/routing/numbers.ts';
 import { nftablesWith } from '../../support/hosts.ts';
 import type { Packet } from '../../support/nftables.ts';
@@ -152,4 +153,29 @@ test.for([
   host.run('input', { from: client, to: asked, ...udp(7), sport: 5000, mark: INBOUND_BIT });
   host.run('input', { from: client, to: asked, ...udp(7), sport: 5001 });
   expect([5000, 5001].map(sourceOfReply)).toEqual([asked, tunnel]);
+});
+
+test.for([
+  ['working', EXIT],
+  ['blocked', BLOCKED],
+])('the ruleset of an exit node that is %s', async ([name, exit]) => {
+  const ruleset = formatTable('inet wirescale', exitChains(exit, HOST, [[4000, 4001]]));
+  await expect(ruleset).toMatchFileSnapshot(`expected/${name}.nft`);
+});
+
+// With its length bytes, the first name fills exactly nine comparisons. nft refuses a comment that is as long.
+test.for([`${'a'.repeat(63)}.${'b'.repeat(63)}.${'c'.repeat(14)}`, 'a'])(
+  'a query for %s passes while blocked',
+  (name) => {
+    const encoded = name
+      .split('.')
+      .map((label) => String.fromCharCode(label.length) + label)
+      .join('');
+    const host = load({ ...BLOCKED, namesAllowedWhileBlocked: [name] });
+    expect(host.run('output', { ...INTERNET, ...query(encoded) }).verdict).toBe('accept');
+  },
+);
+
+test('without DNS servers, the host is spared the NAT hooks', () => {
+  expect(exitChains({ ...EXIT, dnsServers: [] }, HOST, []).filter(({ hook }) => hook?.type === 'nat')).toEqual([]);
 });
