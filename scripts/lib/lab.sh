@@ -60,7 +60,8 @@ prepare_namespace_hosts() {
   provide_node
   install_node_modules
   cached programs provide_go
-  cached released provide_git
+  cached released provide_git 2.0.0
+  cached released provide_git 2.1.0
 }
 
 prepare_vm_hosts() {

@@ -58,7 +58,7 @@ async function restartDaemons(hosts: Host[]) {
 const INSTALL_RELEASED = `
   systemctl stop wirescaled
   rm -r /usr/local/lib/wirescale /var/lib/wirescale
-  cp -r /opt/lab/released/dist /usr/local/lib/wirescale
+  cp -r /opt/lab/released.2.0.0/dist /usr/local/lib/wirescale
   mkdir -p /run/systemd/system/wirescaled.service.d
   printf '[Service]\\nNotifyAccess=all\\n' >/run/systemd/system/wirescaled.service.d/notify.conf
   systemctl daemon-reload
@@ -67,7 +67,7 @@ const INSTALL_RELEASED = `
 /** Version 2.0.0 is the rival, since the speed of VM hosts can differ twofold from one run to the next. */
 export function vmUpgrade() {
   return inLab(async (lab) => {
-    lab.extras.push(built('released'));
+    lab.extras.push(built('released', '2.0.0'));
     const { alice, bob } = await lab.transparentPair({ vm: true });
     const once = async () => (await timeUpgrades(alice, bob, 1))[0];
     const asDaemonsFirst = () => restartDaemons([alice, bob]).then(once);

@@ -1,6 +1,6 @@
 import { LOGIN_SERVER, SERVERS6 } from './control.ts';
 import type { Job, Machine } from './machine.ts';
-import { built, CLONE } from './paths.ts';
+import { built, CLONE, type Release } from './paths.ts';
 import type { Site } from './site.ts';
 import { sleep, until } from './until.ts';
 
@@ -71,8 +71,8 @@ export class Host {
   }
 
   /** Puts a version of wirescale on a namespace host. A daemon that is running carries on as it is. */
-  install(version: 'released' | 'current') {
-    const dist = version === 'released' ? `${built('released')}/dist` : `${CLONE}/dist`;
+  install(version: Release | 'current') {
+    const dist = `${version === 'current' ? CLONE : built('released', version)}/dist`;
     return this.sh(`rm -r /usr/local/lib/wirescale; cp -r ${dist} /usr/local/lib/wirescale`);
   }
 

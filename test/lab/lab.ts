@@ -4,7 +4,7 @@ import { Control } from './control.ts';
 import { Host } from './host.ts';
 import type { Machine } from './machine.ts';
 import { startNamespace } from './namespace.ts';
-import type { Platform } from './paths.ts';
+import type { Platform, Release } from './paths.ts';
 import { connectFiles } from './peer-files.ts';
 import { cable, Site, type SiteKind } from './site.ts';
 import { makeLabDisk, startVm } from './vm.ts';
@@ -23,8 +23,8 @@ export interface HostOptions {
   daemon?: boolean;
   /** The tailnet to join, if not the lab's first. */
   control?: Control;
-  /** Namespace hosts only: run version 2.0.0 instead of this one. */
-  released?: boolean;
+  /** Namespace hosts only: run that version instead of this one. True stands for 2.0.0. */
+  released?: Release | boolean;
   /** Namespace hosts only: put the stand-in for a newer LocalAPI in front of tailscaled. */
   standIn?: boolean;
   /** Runs on the host before anything else does. */
@@ -81,7 +81,7 @@ export class Lab {
     this.hosts.push(host);
     if (options.control) host.loginServer = options.control.loginServer;
     host.hasStandIn = !vm && (options.standIn ?? process.env.LOCAL_API === 'stand-in');
-    if (options.released) await host.install('released');
+    if (options.released) await host.install(options.released === true ? '2.0.0' : options.released);
     if (options.setUp) await host.sh(options.setUp);
     if (tailscale) {
       await host.startTailscaled();
