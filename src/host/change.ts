@@ -1,3 +1,5 @@
+import type { Splice } from '../routing/model.ts';
+
 /** One step towards the wanted state. */
 export interface Change {
   readonly description: string;
@@ -9,6 +11,11 @@ export interface Change {
 
 export function change(description: string, apply: Change['apply'], ...devices: readonly string[]): Change {
   return { description, apply, devices: devices.filter(Boolean) };
+}
+
+/** The tunnels that need the parts of the splice which they all share. */
+export function usersOf(splice: Splice | null): string[] {
+  return splice ? [...splice.links, ...splice.cutLinks] : [];
 }
 
 export function compare<Had, Wanted>(

@@ -1,20 +1,14 @@
 import { coalesce } from '../common/async.ts';
 import { hostFailure, ignoring, type WirescaleError } from '../common/errors.ts';
-import type { Log } from '../common/report.ts';
-import {
-  formatDeviceAddress,
-  formatRoute,
-  formatRule,
-  type HostSnapshot,
-  NOTHING,
-  type WantedState,
-} from '../routing/model.ts';
+import { type Log, orLog } from '../common/report.ts';
+import type { HostSnapshot, WantedState } from '../routing/model.ts';
+import { formatDeviceAddress, formatRoute, formatRule, NOTHING } from '../routing/model.ts';
 import { LINK_GROUP, OWN_TABLES, ROUTE_PROTOCOL } from '../routing/numbers.ts';
-import { type Change, change, compare } from './change.ts';
+import { type Change, change, compare, usersOf } from './change.ts';
 import type { Accepts } from './firewall/accepts.ts';
 import type { LoadTables } from './firewall/own-tables.ts';
 import { addAddress } from './netlink/addresses.ts';
-import { changeLink } from './netlink/links.ts';
+import { changeLink, type Link, listLinks } from './netlink/links.ts';
 import { addRoute, deleteRoute } from './netlink/routes.ts';
 import { addRule, deleteRule } from './netlink/rules.ts';
 import type { Netlink } from './netlink/socket.ts';
@@ -24,6 +18,8 @@ import { hopChanges, inboundChanges } from './splice/inbound.ts';
 import { outboundChanges } from './splice/outbound.ts';
 import type { Sysctls } from './sysctls.ts';
 import type { WireGuard } from './wireguard/backends.ts';
+
+const MAX_PASSES = 5;
 
 export interface Failure {
   /** The interfaces of the tunnels that it concerns; none if it concerns the whole host. */
@@ -54,52 +50,66 @@ interface Dependencies {
 export function createReconciler(dependencies: Dependencies): Reconcile {
   const { route, routing, loadTables, ownAddresses, log } = dependencies;
 
-  async function look(): Promise<[KernelState, WantedState]> {
+  async function look(): Promise<{ kernel: KernelState; wanted: WantedState }> {
     const kernel = await readKernelState(route, routing);
-    // Plan after reading the kernel. A link is wanted before it is made, so one that exists and is not wanted is surely
-    // stale.
-    return [kernel, dependencies.wanted(snapshotOf(kernel, ownAddresses()))];
+    // A link is wanted before it is made. So if we plan after reading the kernel, a link that is not wanted is stale.
+    return { kernel, wanted: dependencies.wanted(snapshotOf(kernel, ownAddresses())) };
   }
 
-  return coalesce(async () => {
+  async function make(changes: readonly Change[]): Promise<Failure[]> {
     const failures: Failure[] = [];
-    async function make(changes: readonly Change[]): Promise<void> {
-      for (const { description, devices, apply } of changes) {
-        try {
-          if ((await apply()) !== false) log.debug(`host: ${description}`);
-        } catch (error) {
-          failures.push({ devices, error: hostFailure(description, error) });
-        }
+    for (const { description, devices, apply } of changes) {
+      try {
+        if ((await apply()) !== false) log.debug(`host: ${description}`);
+      } catch (error) {
+        failures.push({ devices, error: hostFailure(description, error) });
       }
     }
+    return failures;
+  }
 
-    let [kernel, wanted] = await look();
-    const forHop = wanted.splice ? hopChanges(route, kernel.links, wanted.splice) : [];
-    await make(forHop);
+  /** One run of nft usually does for both tables. If it fails, a run for each shows which is at fault. */
+  function loadFirewall({ inet, netdev }: WantedState['firewall']): Promise<boolean> {
+    return loadTables({ inet, netdev }).catch((error: unknown) => {
+      if (netdev.length === 0) throw error;
+      orLog(log, 'load both nftables tables at once')(error);
+      return loadTables({ inet });
+    });
+  }
+
+  async function pass(): Promise<{ failures: Failure[]; links: readonly Link[] }> {
+    const first = await look();
+    const forHop = hopChanges(route, first.kernel.links, first.wanted.splice);
+    const failures = await make(forHop);
     // Our nftables rules name the hop link by its index, so they can be planned only once it exists.
-    if (forHop.length > 0) [kernel, wanted] = await look();
-
+    const { kernel, wanted } = forHop.length > 0 ? await look() : first;
     const { firewall, splice } = wanted;
-    // One run of nft usually does for both tables. If it fails, one for each shows which is at fault.
-    const loadBoth = (): Promise<boolean> =>
-      loadTables(firewall).catch((error: unknown) => {
-        if (firewall.netdev.length === 0) throw error;
-        return loadTables({ inet: firewall.inet });
-      });
-    await make([change('load the nftables rules', loadBoth)]);
+    failures.push(...(await make([change('load the nftables rules', () => loadFirewall(firewall))])));
     // Nothing is let in, or forwarded, unless the table that guards it is in force.
     const isGuarded = failureFor(failures) === undefined;
     const netdev = isGuarded ? firewall.netdev : [];
     const view = { ...kernel, tailscale: findTailscaleLink(kernel, ownAddresses()) };
-    await make([
-      change("load the gate's rules", () => loadTables({ netdev }), ...(splice?.links ?? [])),
+    const others = await make([
+      change("load the gate's rules", () => loadTables({ netdev }), ...usersOf(splice)),
       ...inboundChanges(route, view, splice),
       ...outboundChanges(route, view, isGuarded ? splice : null),
       ...firewallAndSysctlChanges(dependencies, isGuarded ? wanted : NOTHING),
       ...linkChanges(route, kernel, wanted, isGuarded),
       ...routingChanges(dependencies, kernel, wanted),
     ]);
-    return failures;
+    return { failures: [...failures, ...others], links: kernel.links.filter(({ group }) => group === LINK_GROUP) };
+  }
+
+  // A tunnel's link can be deleted in the middle of a pass. Its routes and qdisc go with it, and the shared tc block goes
+  // with the last one, so changes fail in many ways. Rather than guess from the errno, look again: a real fault recurs.
+  return coalesce(async () => {
+    for (let passes = 1; ; passes++) {
+      const { failures, links } = await pass();
+      if (failures.length === 0 || passes === MAX_PASSES) return failures;
+      const [gone] = compare(links, await listLinks(route), ({ index }) => String(index)).stale;
+      if (!gone) return failures;
+      for (const { error } of failures) log.debug(`host: trying again, since ${gone.name} has gone. ${error.message}`);
+    }
   });
 }
 

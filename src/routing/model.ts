@@ -46,6 +46,8 @@ export type Accept =
 /** The traffic control that joins transparent tunnels to Tailscale's link. */
 export interface Splice {
   readonly links: readonly string[];
+  /** The links of the other transparent tunnels, which must not reach the gate. */
+  readonly cutLinks: readonly string[];
   /** The link whose ingress hook has the gate: the hop or, on kernels that need it, the loopback. */
   readonly gateLink: string;
 }

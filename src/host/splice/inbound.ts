@@ -3,7 +3,7 @@ import { writeFile } from 'node:fs/promises';
 import { ignoring } from '../../common/errors.ts';
 import type { Splice } from '../../routing/model.ts';
 import { HOP_LINK, LINK_GROUP } from '../../routing/numbers.ts';
-import { type Change, change } from '../change.ts';
+import { type Change, change, usersOf } from '../change.ts';
 import { changeLink, createLink, type Link } from '../netlink/links.ts';
 import type { Netlink } from '../netlink/socket.ts';
 import * as tc from '../netlink/traffic-control.ts';
@@ -20,14 +20,14 @@ export interface SpliceView {
   readonly tailscale: Link | undefined;
 }
 
-export function hopChanges(route: Netlink, links: readonly Link[], splice: Splice): Change[] {
+export function hopChanges(route: Netlink, links: readonly Link[], splice: Splice | null): Change[] {
   const hop = links.find(({ name, group }) => name === HOP_LINK && group === LINK_GROUP);
-  if (hop?.up && hop.mtu === HOP_MTU) return [];
+  if (!splice || (hop?.up && hop.mtu === HOP_MTU)) return [];
   async function make(): Promise<void> {
     if (!hop) await createLink(route, HOP_LINK, 'ifb', LINK_GROUP);
     await changeLink(route, HOP_LINK, { mtu: HOP_MTU, up: true });
   }
-  return [change(`make the link ${HOP_LINK}`, make, ...splice.links)];
+  return [change(`make the link ${HOP_LINK}`, make, ...usersOf(splice))];
 }
 
 export function inboundChanges(
@@ -42,7 +42,7 @@ export function inboundChanges(
   const released = ours.flatMap((link) => {
     const qdisc = clsactOf(link);
     if (qdisc?.block !== BLOCK || tunnels.includes(link)) return [];
-    return [change(`delete the qdisc of ${link.name}`, () => tc.deleteQdisc(route, qdisc), link.name)];
+    return [change(`cut ${link.name} off from the gate`, () => tc.deleteQdisc(route, qdisc), link.name)];
   });
   const [hop, gate] = [ours.find(({ name }) => name === HOP_LINK), links.find(({ name }) => name === splice?.gateLink)];
   if (!splice || !hop || !gate || tunnels.length === 0) return released;

@@ -4,7 +4,7 @@
 import { ignoring } from '../../common/errors.ts';
 import type { Splice } from '../../routing/model.ts';
 import { LINK_GROUP, spliceMarkFor } from '../../routing/numbers.ts';
-import { type Change, change } from '../change.ts';
+import { type Change, change, usersOf } from '../change.ts';
 import type { Link } from '../netlink/links.ts';
 import type { Netlink } from '../netlink/socket.ts';
 import * as tc from '../netlink/traffic-control.ts';
@@ -35,7 +35,7 @@ export function outboundChanges(
     .map((link) => {
       const own = qdiscs.filter(({ linkIndex, handle }) => linkIndex === link.index && handle !== 0);
       const targets = link === tailscale ? tunnels : [];
-      return change(`splice ${link.name}`, () => spliceLink(route, link, own, targets), ...(splice?.links ?? []));
+      return change(`splice ${link.name}`, () => spliceLink(route, link, own, targets), ...usersOf(splice));
     });
 }
 

@@ -28,7 +28,7 @@ export interface Routed {
   readonly isSent: boolean;
 }
 
-export interface TransparentRouting extends Splice {
+export interface TransparentRouting extends Omit<Splice, 'cutLinks'> {
   /** The links that the nftables rules name. One that is not also in `links` is cut off from the gate. */
   readonly ruledLinks: readonly string[];
   readonly admitted: readonly AdmittedPeer[];

@@ -14,7 +14,8 @@ export function planUnspliced(links: readonly string[]): FeaturePlan {
 
 export function planSplice(routing: TransparentRouting, snapshot: HostSnapshot): FeaturePlan {
   const { links, ruledLinks, gateLink, admitted } = routing;
-  const plan = { links: [HOP_LINK], splice: { links, gateLink } };
+  const cutLinks = ruledLinks.filter((link) => !links.includes(link));
+  const plan = { links: [HOP_LINK], splice: { links, cutLinks, gateLink } };
   if (ruledLinks.length === 0) return plan;
   // The rules need the hop's index, so the reconciler makes the hop first and then asks again.
   const hopIndex = snapshot.linkIndexes.get(HOP_LINK);

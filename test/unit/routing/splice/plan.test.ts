@@ -252,7 +252,7 @@ test('nothing is marked for a link that has vanished', async () => {
 });
 
 test('a tunnel gets the hop before it gets any rules, and an unspliced one is kept down', async () => {
-  const splice = { links: ['alice', 'carol'], gateLink: HOP_LINK };
+  const splice = { links: ['alice', 'carol'], cutLinks: [], gateLink: HOP_LINK };
   expect(await splicePlan(OPEN, { ruledLinks: [] })).toEqual({ links: [HOP_LINK], splice });
   expect(planUnspliced(['alice']).linksDown).toEqual(['alice']);
 });
