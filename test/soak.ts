@@ -4,7 +4,7 @@ import type { Host } from './lab/host.ts';
 import { FORWARDS, peerFileText } from './lab/peer-files.ts';
 import { sleep, until } from './lab/until.ts';
 import { startWeb, WEB } from './lab/web.ts';
-import { seeded } from './unit/tunnel/simulation/internet.ts';
+import { seeded } from './unit/simulation/internet.ts';
 
 const [cycles = 1000, minutes = 30, seed = Date.now() % 1e6] = process.argv.slice(2).map(Number);
 const random = seeded(seed);

@@ -2,7 +2,7 @@ import { formatAmount, formatDuration, formatRate, printable } from '../common/t
 import type { Results } from '../daemon/local-protocol.ts';
 import type { ExitStatus } from '../features/exit-node/role.ts';
 import type { PeerStatus } from '../features/on-demand/peer-status.ts';
-import type { EndedStatus, TunnelStatus } from '../tunnel/state/status.ts';
+import type { EndedStatus, TunnelStatus } from '../tunnel/status.ts';
 import { foldTable, formatTable, terminalWidth, wrap } from './layout.ts';
 
 const ENDINGS_SHOWN = 5;

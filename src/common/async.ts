@@ -1,3 +1,5 @@
+import { LIVENESS } from './durations.ts';
+
 /** Milliseconds on a clock that never jumps. */
 export function now(): number {
   return performance.now();
@@ -35,13 +37,11 @@ export function within<T>(ms: number, promise: Promise<T>): Promise<T | undefine
   });
 }
 
-const SLICE_MS = 250;
-
-/** Like `within`, but a time in which this process did not run, however long, counts as a quarter of a second. */
+/** Like `within`, but a stall of this process, however long, uses up only a quarter of a second of the time. */
 export async function withinRunningTime<T>(ms: number, promise: Promise<T>): Promise<T | undefined> {
   const boxed = promise.then((value) => ({ value }));
-  for (let left = ms; left > 0; left -= SLICE_MS) {
-    const result = await within(Math.min(left, SLICE_MS), boxed);
+  for (let left = ms; left > 0; left -= LIVENESS.lateMs) {
+    const result = await within(Math.min(left, LIVENESS.lateMs), boxed);
     if (result) return result.value;
   }
   return undefined;
@@ -65,8 +65,8 @@ export interface Locks {
   /** Runs the task once all earlier ones under the same key have ended. */
   hold<T>(key: string, task: () => Promise<T>, signal?: AbortSignal): Promise<T>;
   isHeld(key: string): boolean;
-  /** Resolves when every task queued so far has ended. */
-  drained(): Promise<unknown>;
+  /** Resolves when the tasks queued under that key so far have ended. */
+  settled(key: string): Promise<unknown>;
 }
 
 export function createLocks(): Locks {
@@ -82,7 +82,7 @@ export function createLocks(): Locks {
       return result;
     },
     isHeld: (key) => tails.has(key),
-    drained: () => Promise.all(tails.values()),
+    settled: async (key) => tails.get(key),
   };
 }
 
@@ -96,7 +96,7 @@ export function coalesce<T>(task: () => Promise<T>): () => Promise<T> {
       next = undefined;
       return task();
     });
-    running = next.catch(() => undefined);
+    running = Promise.allSettled([next]);
     return next;
   };
 }
@@ -123,11 +123,6 @@ export function createAlarm(): Alarm {
     },
     ring: () => ring(),
   };
-}
-
-/** The pause after that many failures. Jitter keeps two hosts, or a hundred, from retrying in step. */
-export function backOff(failures: number, firstMs: number, longestMs: number): number {
-  return Math.min(firstMs * 2 ** failures, longestMs) * (0.5 + Math.random() / 2);
 }
 
 /** A controller that also aborts with its parent. Abort it when done, so that the parent lets go of it. */

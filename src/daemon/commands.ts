@@ -1,42 +1,65 @@
 import { version } from '../../package.json';
-import { messageOf } from '../common/errors.ts';
-import type { Operation } from '../common/report.ts';
-import type { ExitNode } from '../features/exit-node/exit-node.ts';
+import { toWirescaleError } from '../common/errors.ts';
+import { type Operation, orLog, orWarn, type Reporter } from '../common/report.ts';
+import { installedFiles } from '../config/check.ts';
+import type { ExitNode } from '../features/exit-node/feature.ts';
 import { couldRunWirescale } from '../tailnet/identity.ts';
 import { splitId } from '../tailnet/node-id.ts';
-import { AT_SHUTDOWN, BY_COMMAND } from '../tunnel/negotiate/downs.ts';
-import type { TunnelStatus } from '../tunnel/state/status.ts';
-import { describeEnded, describeTunnel } from '../tunnel/state/status.ts';
-import type { Tunnel } from '../tunnel/state/tunnel.ts';
+import { AT_SHUTDOWN, BY_COMMAND, takeDown } from '../tunnel/negotiate/down.ts';
+import { isRecreating } from '../tunnel/state/saved-tunnels.ts';
+import { isTransparent } from '../tunnel/state/tunnel.ts';
+import { describeEnded, describeTunnel } from '../tunnel/status.ts';
+import type { Daemon } from './daemon.ts';
 import type { Command, ExitChange, Request, RequestOf, Results } from './local-protocol.ts';
 import { formatMetrics } from './metrics.ts';
 import { findTunnel, interpret } from './naming.ts';
-import type { Daemon } from './wiring.ts';
+import { onReload } from './wiring.ts';
+
+/** What only the daemon's process has. */
+export interface Process {
+  reloadSettings(report: Reporter): Promise<void>;
+  recentLines(): readonly string[];
+}
 
 /** Carries out one request from the CLI. */
-export async function execute(daemon: Daemon, request: Request, operation: Operation): Promise<Results[Command]> {
-  const { core, exitNode, bench, doctor } = daemon;
-  const { registry, tailnet, manager } = core;
+export async function execute(
+  daemon: Daemon & Process,
+  request: Request,
+  operation: Operation,
+): Promise<Results[Command]> {
+  const { registry, tailnet, manager, units, exitNode, bench, doctor } = daemon;
+  const { report } = operation;
   switch (request.command) {
-    case 'upgrade':
-      return upgrade(daemon, request, operation);
+    case 'upgrade': {
+      const { tunnel, changed } = await manager.upgrades.initiate(
+        await tailnet.resolve(request.peer),
+        request,
+        operation,
+      );
+      await units.settled(tunnel.interface);
+      return { changed, tunnel: await describeTunnel(daemon, tunnel) };
+    }
     case 'down':
       return down(daemon, request, operation);
     case 'recover': {
       const tunnel = await findTunnel(request.name, registry.all(), tailnet);
-      await manager.recoveries.repairNow(tunnel, operation);
-      return { tunnel: await describe(daemon, tunnel) };
+      await manager.driver.repairNow(tunnel, operation);
+      return { tunnel: await describeTunnel(daemon, tunnel) };
     }
     case 'exit-use': {
       const tunnel = await findTunnel(request.name, registry.all(), tailnet);
-      return changeExit(exitNode, () => exitNode.use(tunnel, request.options, request.force, operation.report));
+      return changeExit(exitNode, () => exitNode.use(tunnel, request.options, request.force, report));
     }
     case 'exit-stop':
-      return changeExit(exitNode, async () => (await exitNode.stop()) !== undefined);
+      return changeExit(exitNode, exitNode.stop);
     case 'sync':
       return changeExit(exitNode, () => exitNode.sync().then(() => false));
     case 'reload':
-      return reload(daemon, operation);
+      await daemon.reloadSettings(report);
+      daemon.log.info('Reloaded daemon.ini');
+      onReload(daemon);
+      await trySplice(daemon, report);
+      return null;
     case 'peers':
       return (await tailnet.everyone()).peers.filter(couldRunWirescale).map(({ name }) => name);
     case 'examine':
@@ -54,25 +77,15 @@ export async function execute(daemon: Daemon, request: Request, operation: Opera
   }
 }
 
-async function upgrade(
-  daemon: Pick<Daemon, 'core' | 'features'>,
-  request: RequestOf<'upgrade'>,
-  operation: Operation,
-): Promise<Results['upgrade']> {
-  const { core } = daemon;
-  const pair = await core.tailnet.resolve(request.peer);
-  const { tunnel, changed } = await core.manager.upgrades.initiate(pair, request, operation);
-  await core.units.settled(tunnel.interface);
-  return { changed, tunnel: await describe(daemon, tunnel) };
-}
-
 async function down(
-  { core: { manager, units, tailnet }, features, exitNode }: Daemon,
+  daemon: Daemon,
   { name, more = [], suspend }: RequestOf<'down'>,
   operation: Operation,
 ): Promise<Results['down']> {
+  const { registry, savedTunnels, holds, units, tailnet, exitNode } = daemon;
   const { report } = operation;
-  const candidates = manager.downs.candidates();
+  const returning = savedTunnels.all().filter((saved) => isRecreating(saved) && !registry.byId(saved.id));
+  const candidates = [...registry.all(), ...returning];
   const exit = exitNode.status()?.interface;
   // The kill switch can outlast its tunnel, and `down` must still be able to lift it.
   const isOnlyRole = (each: string): boolean =>
@@ -89,30 +102,34 @@ async function down(
     await exitNode.stop();
     report.step(`Interface '${exit}' has been deactivated as an exit node ❌`);
   }
-  // Start `onDown` and the teardown together. A tunnel that came up between them would lift the hold that stops `auto`.
-  const notices = (suspend ? [] : targets).flatMap((target) =>
-    features.map((feature) => feature.onDown?.(target).catch((error: unknown) => report.warn(messageOf(error)))),
-  );
+  // The holds and the teardowns start together, since a tunnel that came up between them would lift its hold again.
+  const held = suspend ? [] : targets.filter(isTransparent);
+  const placing = held.map(({ peer }) => holds.place(peer.id).catch(orWarn(report)));
   const teardowns = targets.map((target) =>
-    manager.downs
-      .initiate(target, suspend ? AT_SHUTDOWN : BY_COMMAND, operation)
-      .finally(() => units.settled(target.interface)),
+    takeDown(daemon, target, suspend ? AT_SHUTDOWN : BY_COMMAND, operation).finally(() =>
+      units.settled(target.interface),
+    ),
   );
-  await Promise.allSettled([...notices, ...teardowns]);
+  await Promise.allSettled([...placing, ...teardowns]);
   await Promise.all(teardowns);
   return { changed: endsRole || targets.length > 0, removed: targets.map((target) => target.interface) };
 }
 
-async function reload({ core: { manager, log }, settings, features }: Daemon, { report }: Operation): Promise<null> {
-  await settings.reload(report);
-  log.info('Reloaded daemon.ini');
-  manager.revocation.review();
-  for (const feature of features) feature.onReload?.();
-  for (const feature of features) await feature.prepare?.(report);
-  return null;
+/** Finds out now whether the kernel can splice, so that no upgrade waits for that. Warns if daemon.ini needs it to. */
+export async function trySplice({ settings, spliceSupport, log }: Daemon, report: Reporter): Promise<void> {
+  const { accept, auto, 'on-demand': onDemand } = settings();
+  const isCalledFor = accept.length + auto.length + onDemand.length > 0;
+  // A host that has peer files, and asks for no transparent tunnel, may never need the splice's kernel modules.
+  const files = isCalledFor ? [] : await installedFiles().catch(orLog(log, 'list the peer files'));
+  if (files?.some((path) => path.endsWith('.conf'))) return;
+  await spliceSupport().catch((error: unknown) => {
+    const { message, hint } = toWirescaleError(error);
+    if (isCalledFor) report.warn(`${message} ${hint}`);
+    else log.debug(message);
+  });
 }
 
-async function changeExit(exitNode: Pick<ExitNode, 'status'>, change: () => Promise<boolean>): Promise<ExitChange> {
+async function changeExit(exitNode: ExitNode, change: () => Promise<boolean>): Promise<ExitChange> {
   const before = exitNode.status()?.interface;
   const changed = await change();
   const after = exitNode.status();
@@ -120,12 +137,12 @@ async function changeExit(exitNode: Pick<ExitNode, 'status'>, change: () => Prom
 }
 
 export async function metrics(daemon: Daemon): Promise<string> {
-  return formatMetrics(await status(daemon), daemon.core.stats, Date.now());
+  return formatMetrics(await status(daemon), daemon.stats, Date.now());
 }
 
 /** With names, only what concerns them. */
 async function statusOf(daemon: Daemon, names: readonly string[] = []): Promise<Results['status']> {
-  const { registry, savedTunnels, tailnet } = daemon.core;
+  const { registry, savedTunnels, tailnet } = daemon;
   const whole = { ...(await status(daemon)), peers: await daemon.onDemand.peers() };
   if (names.length === 0) return whole;
   const known = [...registry.all(), ...savedTunnels.all()];
@@ -141,31 +158,13 @@ async function statusOf(daemon: Daemon, names: readonly string[] = []): Promise<
 }
 
 async function status(daemon: Daemon): Promise<Omit<Results['status'], 'peers'>> {
-  const { core, exitNode } = daemon;
-  const { registry, savedTunnels, manager } = core;
+  const { registry, savedTunnels, manager, exitNode } = daemon;
   const gone = savedTunnels.all().filter(({ id }) => !registry.byId(id));
   const ended = gone.map((saved) => describeEnded(saved, manager.recreations.obstacleOf(saved)));
   return {
     version: 1,
-    tunnels: await Promise.all(registry.all().map((tunnel) => describe(daemon, tunnel))),
+    tunnels: await Promise.all(registry.all().map((tunnel) => describeTunnel(daemon, tunnel))),
     ended,
     exitNode: exitNode.status(),
   };
-}
-
-async function describe(
-  { core: { devices, queries, manager }, features }: Pick<Daemon, 'core' | 'features'>,
-  tunnel: Tunnel,
-): Promise<TunnelStatus> {
-  const [device, link] = await Promise.all([
-    devices.read(tunnel).catch(() => undefined),
-    queries.link(tunnel.interface),
-  ]);
-  const described = describeTunnel(tunnel, {
-    device,
-    link,
-    triesLeft: manager.recoveries.triesLeft(tunnel),
-    node: manager.revocation.nodeOf(tunnel),
-  });
-  return Object.assign(described, ...features.map((feature) => feature.describe?.(tunnel)));
 }

@@ -14,13 +14,11 @@ import { openSysctls, savedSysctlSchema } from '../host/sysctls.ts';
 import { openUnits, type Units } from '../host/units.ts';
 import { createWireGuard, type WireGuard } from '../host/wireguard/backends.ts';
 import type { HostSnapshot, WantedState } from '../routing/model.ts';
-import { createDevices, type Devices } from '../tunnel/device/devices.ts';
 
 /** The parts that read and change this machine. */
 export interface HostParts {
   readonly queries: HostQueries;
   readonly wireguard: WireGuard;
-  readonly devices: Devices;
   readonly routing: RoutingWatch;
   readonly netfilter: Netfilter;
   readonly accepts: Accepts;
@@ -58,7 +56,6 @@ export async function openHost(
   return {
     queries,
     wireguard,
-    devices: createDevices(wireguard, queries),
     routing,
     netfilter,
     accepts,

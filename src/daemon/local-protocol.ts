@@ -8,7 +8,7 @@ import type { Finding } from '../features/doctor/finding.ts';
 import { type ExitStatus, exitOptionsSchema } from '../features/exit-node/role.ts';
 import type { PeerStatus } from '../features/on-demand/peer-status.ts';
 import { MAX_RUN_SECONDS } from '../protocol/limits.ts';
-import type { EndedStatus, TunnelStatus } from '../tunnel/state/status.ts';
+import type { EndedStatus, TunnelStatus } from '../tunnel/status.ts';
 
 const name = z.string().check(z.maxLength(300));
 

@@ -1,26 +1,29 @@
 import { rm, writeFile } from 'node:fs/promises';
+import type { WebSocket } from 'ws';
 import { version } from '../../package.json';
 import { coalesce } from '../common/async.ts';
 import { CONTROL_SOCKET, PID_FILE, RUN_DIR, STATUS_SOCKET } from '../common/paths.ts';
 import { type Operation, orLog, ownOperation, reportTo } from '../common/report.ts';
 import { DAEMON_DEFAULTS, type DaemonSettings, loadDaemonSettings, misspeltVariables } from '../config/daemon-file.ts';
+import { answerOriginal } from '../features/legacy/feature.ts';
 import { createServiceManager } from '../host/service-manager.ts';
-import { CONTROL_PORT } from '../routing/numbers.ts';
+import { CONTROL_PORT, LEGACY_PORT } from '../routing/numbers.ts';
 import { followTailscaled } from '../tailnet/follow.ts';
-import type { Peer } from '../tailnet/identity.ts';
-import { execute, metrics } from './commands.ts';
-import type { Core } from './core.ts';
+import type { Pair, Peer } from '../tailnet/identity.ts';
+import { onCall, takeConnection } from './calls.ts';
+import { execute, metrics, type Process, trySplice } from './commands.ts';
+import type { Daemon } from './daemon.ts';
 import { releaseMemoryWhenIdle } from './heap-trimming.ts';
 import type { Command, Request, Results } from './local-protocol.ts';
 import { type LocalServerOptions, serveLocally } from './local-server.ts';
-import { createLogger } from './logger.ts';
+import { createLogger, type Logger } from './logger.ts';
 import { serveMetrics } from './metrics.ts';
 import { createPeerServer } from './peer-server.ts';
+import { openPlatform } from './platform.ts';
 import { claimRunDirectory, giveSocketToAdmins, refuseIfListening } from './run-directory.ts';
-import { keepSettings } from './settings.ts';
+import { keepSettings, type LiveSettings } from './settings.ts';
 import { watchHost } from './watch-host.ts';
-import type { Daemon } from './wiring.ts';
-import { assemble } from './wiring.ts';
+import { assemble, onTailnetChange, startWork } from './wiring.ts';
 
 /** Runs until SIGTERM or SIGINT. Tunnels that are up stay up. */
 export async function runDaemon(commandLine: Partial<DaemonSettings>): Promise<void> {
@@ -36,9 +39,8 @@ export async function runDaemon(commandLine: Partial<DaemonSettings>): Promise<v
 
   log.info(`wirescale ${version} is starting`);
   for (const warning of misspeltVariables(process.env)) log.warn(warning);
-  const daemon = await assemble(keepSettings(settings, commandLine), log);
-  const { core, features } = daemon;
-  const { manager, tasks } = core;
+  const daemon = await open(keepSettings(settings, commandLine), log);
+  const { tasks } = daemon;
   process.on('SIGHUP', () => tasks.run(() => execute(daemon, { command: 'reload' }, ownOperation(log, tasks.signal))));
   await writeFile(PID_FILE, `${process.pid}\n`).catch(orLog(log, `write ${PID_FILE}`, 'warn'));
 
@@ -47,41 +49,33 @@ export async function runDaemon(commandLine: Partial<DaemonSettings>): Promise<v
     : { path: CONTROL_SOCKET, setOwner: () => giveSocketToAdmins(log) };
   const localServers = [await serve(daemon, { path: STATUS_SOCKET }, true), await serve(daemon, control, false)];
   claim.admitOthers();
-  const stopListening = await listenToTailnet(daemon);
-  manager.start();
-  for (const feature of features) feature.start?.();
-  tasks.run(() => watchHost({ ...core, onMoved: manager.onMoved, onAddressDeprecated: manager.onAddressDeprecated }));
+  const stopListening = await listenToTailnet(daemon, settings.legacy);
+  startWork(daemon);
+  tasks.run(() => watchHost(daemon));
   const collectMetrics = coalesce(() => metrics(daemon));
   if (settings['metrics-port']) await serveMetrics(settings['metrics-port'], collectMetrics, log);
-  for (const feature of features) await feature.prepare?.(reportTo(log));
+  await trySplice(daemon, reportTo(log));
   releaseMemoryWhenIdle();
   systemd.ready();
   log.info('Ready');
 
   log.info(`Stopping on ${await stopSignal}`);
   await stopListening();
-  await windDown(core);
+  await windDown(daemon);
   await rm(PID_FILE, { force: true });
   for (const stop of localServers) stop();
 }
 
-/**
- * Takes peers' calls on this node's tailnet addresses, and follows changes to the tailnet. Gives the function that
- * stops the calls.
- */
-async function listenToTailnet({ core, features }: Daemon): Promise<() => Promise<void>> {
-  const { api, tailnet, manager, reconcile, tasks, log } = core;
-  const common = { tailnet, onCall: manager.onCall, log };
+/** Takes peers' calls on this node's tailnet addresses, and follows the tailnet. Gives the function that stops the calls. */
+async function listenToTailnet(daemon: Daemon, servesOriginal: boolean): Promise<() => Promise<void>> {
+  const { api, tailnet, manager, acls, peerLogs, reconcile, tasks, log } = daemon;
+  const common = { tailnet, onCall: onCall.bind(undefined, daemon), log };
   const servers = [
-    createPeerServer({
-      ...common,
-      port: CONTROL_PORT,
-      takeConnection: (socket, address) => features.some((feature) => feature.takeConnection?.(socket, address)),
-    }),
-    ...features.flatMap(({ listener }) =>
-      listener ? [createPeerServer({ ...common, port: listener.port, onOtherProtocol: listener.onCall })] : [],
-    ),
+    createPeerServer({ ...common, port: CONTROL_PORT, takeConnection: takeConnection.bind(undefined, daemon) }),
   ];
+  const onOtherProtocol = (socket: WebSocket, pair: Pair): void =>
+    tasks.run(() => answerOriginal({ ...daemon, log: peerLogs.of(pair.peer) }, manager.upgrades, socket, pair));
+  if (servesOriginal) servers.push(createPeerServer({ ...common, port: LEGACY_PORT, onOtherProtocol }));
   async function listenAs(self: { addresses: readonly string[] }): Promise<void> {
     for (const server of servers) await server.listenAs(self);
   }
@@ -91,10 +85,8 @@ async function listenToTailnet({ core, features }: Daemon): Promise<() => Promis
     const before = identity;
     identity = self && [self.id, ...self.addresses].join();
     // Our rules go by this node's addresses, and so does the search for Tailscale's link.
-    if (identity !== before)
-      tasks.run(() => Promise.all(features.map((feature) => feature.onIdentityChange?.())).then(reconcile));
-    manager.revocation.review();
-    for (const feature of features) feature.onTailnetChange?.();
+    if (identity !== before) tasks.run(() => acls.refresh().then(reconcile));
+    onTailnetChange(daemon);
   }
   await followTailscaled({ api, tailnet }, { onUsable: listenAs, onChange }, log, tasks.signal);
   return () => listenAs({ addresses: [] });
@@ -108,30 +100,35 @@ export async function runAlone(request: Request, operation: Operation): Promise<
   try {
     // A broken daemon.ini may be the very reason that no daemon runs.
     const settings = (await loadDaemonSettings({}).catch(orLog(log, 'read the settings'))) ?? DAEMON_DEFAULTS;
-    const daemon = await assemble(keepSettings(settings, {}), log);
+    const daemon = await open(keepSettings(settings, {}), log);
     // Versions up to 2.1.0 take no lock, but do not start while this socket listens.
     const stop = await serve(daemon, { path: STATUS_SOCKET }, true);
     try {
       return await execute(daemon, request, operation);
     } finally {
-      await windDown(daemon.core).finally(stop);
+      await windDown(daemon).finally(stop);
     }
   } finally {
     claim.release();
   }
 }
 
-function serve(daemon: Daemon, socket: LocalServerOptions['socket'], readOnly: boolean): Promise<() => void> {
+async function open(settings: LiveSettings, log: Logger): Promise<Daemon & Process> {
+  const daemon = await assemble((planner) => openPlatform(settings.current, planner, log));
+  return { ...daemon, reloadSettings: settings.reload, recentLines: log.recentLines };
+}
+
+function serve(daemon: Daemon & Process, socket: LocalServerOptions['socket'], readOnly: boolean): Promise<() => void> {
   return serveLocally({
-    tasks: daemon.core.tasks,
-    log: daemon.core.log,
+    tasks: daemon.tasks,
+    log: daemon.log,
     socket,
     readOnly,
     execute: (request, operation) => execute(daemon, request, operation),
   });
 }
 
-async function windDown({ tasks, reconcile }: Pick<Core, 'tasks' | 'reconcile'>): Promise<void> {
+async function windDown({ tasks, reconcile }: Daemon): Promise<void> {
   await tasks.stop();
   await reconcile();
 }

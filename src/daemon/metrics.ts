@@ -1,13 +1,13 @@
 import { once } from 'node:events';
 import { createServer } from 'node:http';
-import { type Log, logFailure } from '../common/report.ts';
+import { METRICS_TIMEOUT_MS } from '../common/durations.ts';
+import { type Log, logFailure, orLog } from '../common/report.ts';
 import { PATH_DECISIONS, PUNCH_BUCKETS, type Stats } from '../common/stats.ts';
 import { PATH_KINDS } from '../protocol/messages.ts';
-import { STATES, type TunnelStatus } from '../tunnel/state/status.ts';
+import { STATES, type TunnelStatus } from '../tunnel/status.ts';
 import type { Results } from './local-protocol.ts';
 
 const MAX_CONNECTIONS = 16;
-const TIMEOUT_MS = 10_000;
 
 type Sample = readonly [labels: Readonly<Record<string, string>>, value: number, suffix?: string];
 
@@ -102,10 +102,13 @@ export async function serveMetrics(port: number, collect: () => Promise<string>,
       return void response.writeHead(404).end();
     collect().then(
       (text) => response.writeHead(200, { 'content-type': 'text/plain; version=0.0.4' }).end(text),
-      () => response.writeHead(500).end(),
+      (error: unknown) => {
+        orLog(log, 'collect the metrics')(error);
+        response.writeHead(500).end();
+      },
     );
   });
   server.maxConnections = MAX_CONNECTIONS;
-  server.setTimeout(TIMEOUT_MS).on('error', (error) => logFailure(log, error));
-  await once(server.listen(port, '127.0.0.1'), 'listening').catch(() => undefined);
+  server.setTimeout(METRICS_TIMEOUT_MS).on('error', (error) => logFailure(log, error));
+  await once(server.listen(port, '127.0.0.1'), 'listening').catch(orLog(log, 'serve the metrics'));
 }

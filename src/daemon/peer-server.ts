@@ -4,16 +4,16 @@ import { createServer as createTcpServer, type Server, type Socket } from 'node:
 import type { Duplex } from 'node:stream';
 import { type WebSocket, WebSocketServer } from 'ws';
 import { formatEndpoint, parseAddress } from '../common/address.ts';
+import { CALLS } from '../common/durations.ts';
 import { errnoOf, messageOf } from '../common/errors.ts';
 import { type Log, orLog } from '../common/report.ts';
 import { createTokenBuckets } from '../common/token-bucket.ts';
-import type { Connection } from '../protocol/connector.ts';
+import type { Connection } from '../protocol/channel.ts';
 import {
   CALLS_PER_ADDRESS,
   MAX_CONNECTIONS,
   MAX_CONNECTIONS_PER_ADDRESS,
   MAX_FRAME_BYTES,
-  OPENING_TIMEOUT_MS,
   SUBPROTOCOL,
 } from '../protocol/limits.ts';
 import { PURPOSES, type Purpose, wireOver } from '../protocol/wire.ts';
@@ -63,7 +63,7 @@ export function createPeerServer(dependencies: Dependencies): PeerServer {
     if (!mayCall(address)) return void refuse(socket, address, 429, 'it calls too often');
     const fromThere = [...connections.values()].filter((other) => other.address === address).length;
     if (connections.size >= MAX_CONNECTIONS || fromThere >= MAX_CONNECTIONS_PER_ADDRESS) return void socket.destroy();
-    const opening = setTimeout(() => socket.destroy(), OPENING_TIMEOUT_MS);
+    const opening = setTimeout(() => socket.destroy(), CALLS.openingMs);
     connections.set(socket, { address, opening });
     socket.once('close', () => {
       clearTimeout(opening);

@@ -1,67 +1,101 @@
 // The one place that knows every feature.
 
+import { rangesOf } from '../common/ports.ts';
 import { logFailure } from '../common/report.ts';
-import { openAuto } from '../features/auto/feature.ts';
-import type { Bench } from '../features/bench/feature.ts';
+import { createAuto } from '../features/auto/feature.ts';
 import { createBench } from '../features/bench/feature.ts';
-import type { Doctor } from '../features/doctor/feature.ts';
 import { createDoctor } from '../features/doctor/feature.ts';
-import type { ExitNodeFeature } from '../features/exit-node/feature.ts';
-import { openExitNodeFeature } from '../features/exit-node/feature.ts';
+import { openExitNode } from '../features/exit-node/feature.ts';
 import type { Feature } from '../features/feature.ts';
 import { createForwarding } from '../features/forwarding/feature.ts';
-import { createLegacy } from '../features/legacy/feature.ts';
+import { originalProtocol } from '../features/legacy/feature.ts';
 import { runsOriginal } from '../features/legacy/session.ts';
-import { createOnDemand, type OnDemand } from '../features/on-demand/feature.ts';
-import { createTransparent } from '../features/transparent/feature.ts';
-import type { Core } from './core.ts';
-import { openCore } from './core.ts';
-import type { Logger } from './logger.ts';
-import { createMeasuring } from './measuring.ts';
-import type { LiveSettings } from './settings.ts';
-
-export interface Daemon {
-  readonly core: Core;
-  readonly features: readonly Feature[];
-  readonly settings: LiveSettings;
-  readonly recentLines: () => readonly string[];
-  /** The features that have commands of their own. */
-  readonly exitNode: ExitNodeFeature;
-  readonly onDemand: OnDemand;
-  readonly bench: Bench;
-  readonly doctor: Doctor;
-}
+import { createOnDemand } from '../features/on-demand/feature.ts';
+import { type HostSnapshot, NOTHING, type WantedState } from '../routing/model.ts';
+import { planHost } from '../routing/plan.ts';
+import { adoptTunnels } from '../tunnel/lifecycle/adopt.ts';
+import { keepPortsMapped, returnTakenPorts } from '../tunnel/lifecycle/ports.ts';
+import { TunnelManager } from '../tunnel/manager.ts';
+import { createMeasuringFollower } from '../tunnel/measure/follower.ts';
+import { createMeasure } from '../tunnel/measure/leader.ts';
+import { MeasuringLock } from '../tunnel/measure/lock.ts';
+import { TrafficMeter } from '../tunnel/measure/traffic.ts';
+import { planTransparent } from '../tunnel/plan-transparent.ts';
+import type { Planner, Platform } from '../tunnel/platform.ts';
+import { openServices } from '../tunnel/services.ts';
+import { hasRoutes } from '../tunnel/state/states.ts';
+import { routingOf } from '../tunnel/state/tunnel.ts';
+import { answerCall } from './calls.ts';
+import type { Daemon } from './daemon.ts';
+import { PeerLogs } from './peer-logs.ts';
 
 /** Builds the daemon from the saved state, and adopts what is on the host. Nothing listens or watches yet. */
-export async function assemble(settings: LiveSettings, log: Logger): Promise<Daemon> {
-  const features: Feature[] = [];
-  const core = await openCore(settings.current, features, log);
-  const { registry, manager, units } = core;
+export async function assemble(open: (planner: Planner) => Promise<Platform>): Promise<Daemon> {
+  // Neither of these two functions is called before the daemon exists.
+  const platform = await open((snapshot, punchPorts) => planAll(daemon, snapshot, punchPorts));
+  const services = await openServices(platform, (connection) => answerCall(daemon, connection, 'callback'));
+  const { registry, units, settings, log } = services;
 
-  const transparent = createTransparent(core);
-  const exitNode = await openExitNodeFeature(core);
-  const auto = await openAuto(core);
-  const measuring = createMeasuring(core, transparent.divert);
-  const onDemand = createOnDemand({ ...core, ...measuring, isHeld: auto.isHeld });
-  const bench = createBench({ ...core, ...measuring });
-  const doctor = createDoctor({ ...core, consent: manager.consent, runsOriginal });
+  const features: Feature[] = [];
+  const manager = new TunnelManager(services, features, originalProtocol(services, settings().legacy));
+  const meter = new TrafficMeter(services);
+  const lock = new MeasuringLock(services);
+  const measure = createMeasure(services, lock, meter);
+  const onDemand = createOnDemand(services, manager.upgrades, meter, measure);
+  const exitNode = await openExitNode(services);
+  const bench = createBench(services, manager.upgrades, lock, measure);
+  const doctor = createDoctor(services, runsOriginal);
   // The features are called in this order.
   features.push(
-    auto,
-    measuring.meter,
-    measuring.follower,
-    transparent,
+    createAuto(services, manager.upgrades),
+    meter,
     onDemand,
     exitNode,
-    createForwarding(core),
-    createLegacy(core, settings.current().legacy),
+    createForwarding(services),
     bench,
     doctor,
   );
+  const follower = createMeasuringFollower(services, lock, meter);
+  const peerLogs = new PeerLogs(log);
+  const daemon: Daemon = { ...services, manager, features, exitNode, onDemand, bench, doctor, follower, peerLogs };
 
+  keepPortsMapped(services);
+  returnTakenPorts(services);
   registry.onChange(() => units.follow(registry.all()));
-  await manager.adopt();
+  await adoptTunnels(services);
   units.follow(registry.all());
-  for (const feature of features) await feature.restore?.().catch((error: unknown) => logFailure(log, error));
-  return { core, features, settings, recentLines: log.recentLines, exitNode, onDemand, bench, doctor };
+  await exitNode.sync().catch((error: unknown) => logFailure(log, error));
+  return daemon;
+}
+
+export function startWork({ manager, features }: Daemon): void {
+  manager.start();
+  for (const feature of features) feature.start?.();
+}
+
+/** Anything about the tailnet may have changed. */
+export function onTailnetChange({ manager, acls, features }: Daemon): void {
+  manager.revocation.reviewSoon();
+  acls.onTailnetChange();
+  for (const feature of features) feature.onTailnetChange?.();
+}
+
+/** daemon.ini has been reread. */
+export function onReload({ manager, acls, features, tasks }: Daemon): void {
+  manager.revocation.reviewSoon();
+  tasks.run(acls.refresh);
+  for (const feature of features) feature.onReload?.();
+}
+
+function planAll(daemon: Daemon, snapshot: HostSnapshot, punchPorts: readonly number[]): WantedState {
+  const tunnels = daemon.registry.all();
+  const ports = [...tunnels.map(({ path }) => path.port), ...punchPorts];
+  const plans = [
+    planTransparent(daemon, snapshot),
+    ...daemon.features.map((feature) => feature.plan?.(snapshot, rangesOf(ports))),
+  ].filter((plan) => plan !== undefined);
+  // Where any user can bind low ports, our table is what keeps one from taking a stopped daemon's place.
+  if (daemon.tasks.signal.aborted && tunnels.length + plans.length === 0 && !snapshot.hasOpenLowPorts) return NOTHING;
+  const routed = tunnels.filter(({ state }) => hasRoutes(state)).map(routingOf);
+  return planHost({ links: tunnels.map((tunnel) => tunnel.interface), routed, ports }, snapshot, plans);
 }

@@ -1,12 +1,19 @@
 import { onAbort } from '../common/async.ts';
+import { CALLS } from '../common/durations.ts';
 import { toWirescaleError, WirescaleError } from '../common/errors.ts';
 import { parseJson } from '../common/schemas.ts';
 import { formatDuration } from '../common/text.ts';
 import type { Pair } from '../tailnet/identity.ts';
-import { CONVERSATION_TIMEOUT_MS, MAX_UNREAD_MESSAGES, STEP_TIMEOUT_MS } from './limits.ts';
+import { MAX_UNREAD_MESSAGES } from './limits.ts';
 import { type Message, type MessageOf, type MessageType, messageSchema } from './messages.ts';
-import { errorForPeer, errorFromPeer } from './peer-errors.ts';
+import { errorForPeer, errorFromPeer, shareableError } from './peer-errors.ts';
 import type { Wire } from './wire.ts';
+
+/** An open connection to a peer's daemon. */
+export interface Connection {
+  readonly wire: Wire;
+  readonly pair: Pair;
+}
 
 /** One conversation with a peer, in checked messages. */
 export interface Channel extends Pick<Wire, 'isPrivileged' | 'answersWithin' | 'fellSilent'> {
@@ -32,7 +39,7 @@ export async function converse<T>(
 ): Promise<T> {
   const channel = openChannel(wire, pair);
   const release = onAbort(signal, () => channel.fail(signal.reason));
-  const deadline = setTimeout(() => channel.fail(timedOut(pair, CONVERSATION_TIMEOUT_MS)), CONVERSATION_TIMEOUT_MS);
+  const deadline = setTimeout(() => channel.fail(timedOut(pair, CALLS.conversationMs)), CALLS.conversationMs);
   try {
     return await talk(channel);
   } catch (error) {
@@ -106,7 +113,7 @@ function openChannel(wire: Wire, pair: Pair): Channel {
     fellSilent: wire.fellSilent,
     signal,
     send,
-    expect: (...types) => expectWithin(STEP_TIMEOUT_MS, ...types),
+    expect: (...types) => expectWithin(CALLS.replyMs, ...types),
     expectWithin,
     violation,
     fail,
@@ -115,10 +122,11 @@ function openChannel(wire: Wire, pair: Pair): Channel {
 }
 
 export function violationBy({ peer }: Pair, what: string): WirescaleError {
-  return new WirescaleError('protocol-error', `${peer.name} broke the protocol: ${what}.`, {
-    hint: 'Compare "wirescale --version" on both hosts, and update the older one.',
-    shareable: true,
-  });
+  return shareableError(
+    'protocol-error',
+    `${peer.name} broke the protocol: ${what}.`,
+    'Compare "wirescale --version" on both hosts, and update the older one.',
+  );
 }
 
 export function lost({ peer }: Pair): WirescaleError {
@@ -128,8 +136,9 @@ export function lost({ peer }: Pair): WirescaleError {
 }
 
 export function timedOut({ self, peer }: Pair, ms: number): WirescaleError {
-  return new WirescaleError('peer-lost', `${self.name} gave up on ${peer.name} after ${formatDuration(ms)}.`, {
-    hint: 'See "journalctl -u wirescaled" on both hosts, then try again.',
-    shareable: true,
-  });
+  return shareableError(
+    'peer-lost',
+    `${self.name} gave up on ${peer.name} after ${formatDuration(ms)}.`,
+    'See "journalctl -u wirescaled" on both hosts, then try again.',
+  );
 }

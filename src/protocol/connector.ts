@@ -1,34 +1,25 @@
 import { abortable, childController, within } from '../common/async.ts';
+import { CALLS } from '../common/durations.ts';
 import { toWirescaleError } from '../common/errors.ts';
+import { type Log, orLog } from '../common/report.ts';
 import type { Pair } from '../tailnet/identity.ts';
 import { findPeer, type NodeRef, type Tailnet } from '../tailnet/tailnet.ts';
+import type { Connection } from './channel.ts';
 import type { ControlConnections } from './control-connections.ts';
 import { type Dial, unreachable } from './dial.ts';
 import type { Wire } from './wire.ts';
 
-/** TCP backs off to 3 and 7 s, so a tailnet that has just come back is found sooner by a fresh call. */
-const REDIAL_EVERY_MS = 700;
-const ASK_FOR_CALL_AFTER_MS = 200;
-
-export interface Connection {
-  readonly wire: Wire;
-  readonly pair: Pair;
-}
-
 /** Gets a connection to the peer of a tunnel as soon as there can be one, whichever side may call. */
 export interface Connector {
-  connect(node: NodeRef, timeoutMs: number, signal: AbortSignal): Promise<Connection>;
+  connect(node: NodeRef, signal: AbortSignal, timeoutMs?: number): Promise<Connection>;
   /** Takes a call that we asked for. */
   calledBack(wire: Wire, pair: Pair): void;
 }
 
-interface Dependencies {
-  readonly tailnet: Pick<Tailnet, 'find'>;
-  readonly dial: Dial;
-  readonly controlConnections: Pick<ControlConnections, 'askForCall' | 'refresh'>;
-}
-
-export function createConnector({ tailnet, dial, controlConnections }: Dependencies): Connector {
+export function createConnector(
+  { tailnet, dial, log }: { tailnet: Tailnet; dial: Dial; log: Log },
+  controlConnections: ControlConnections,
+): Connector {
   const waiting = new Set<{ nodeId: string; take: (wire: Wire) => void }>();
 
   async function race(pair: Pair, timeoutMs: number, signal: AbortSignal): Promise<Wire> {
@@ -45,13 +36,14 @@ export function createConnector({ tailnet, dial, controlConnections }: Dependenc
       const onFailure = (error: unknown): void => {
         const isRefusal = ['peer-has-no-daemon', 'protocol-error'].includes(toWirescaleError(error).code);
         if (isRefusal && !over.signal.aborted && !controlConnections.askForCall(nodeId)) reject(error);
+        else if (!over.signal.aborted) orLog(log, `call ${pair.peer.name}`)(error);
       };
       const call = (): void => void dial(pair, 'talk', over.signal).then(waiter.take, onFailure);
       waiting.add(waiter);
       call();
       timers.push(
-        setInterval(call, REDIAL_EVERY_MS),
-        setTimeout(() => controlConnections.askForCall(nodeId), ASK_FOR_CALL_AFTER_MS),
+        setInterval(call, CALLS.redialMs),
+        setTimeout(() => controlConnections.askForCall(nodeId), CALLS.askForCallbackAfterMs),
       );
     });
     try {
@@ -66,7 +58,7 @@ export function createConnector({ tailnet, dial, controlConnections }: Dependenc
   }
 
   return {
-    async connect(node, timeoutMs, signal) {
+    async connect(node, signal, timeoutMs = CALLS.connectMs) {
       const pair = await findPeer(tailnet, node);
       controlConnections.refresh(node.id);
       return { pair, wire: await race(pair, timeoutMs, signal) };

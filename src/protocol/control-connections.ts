@@ -1,15 +1,17 @@
-import { type Alarm, backOff, childController, createAlarm, onAbort, sleep } from '../common/async.ts';
+import { type Alarm, childController, createAlarm, now, onAbort, sleep } from '../common/async.ts';
+import { Backoff } from '../common/backoff.ts';
+import { CALLS, UNTIL_WOKEN_MS } from '../common/durations.ts';
+import { type Log, orLog } from '../common/report.ts';
 import type { Tasks } from '../common/tasks.ts';
 import type { Pair } from '../tailnet/identity.ts';
-import type { NodeRef, Tailnet } from '../tailnet/tailnet.ts';
+import { findPeer, type NodeRef, type Tailnet } from '../tailnet/tailnet.ts';
+import type { Connection } from './channel.ts';
 import type { Dial } from './dial.ts';
 import type { Wire } from './wire.ts';
 
 const CALL_ME = 'call-me';
 const STILL_THERE = 'still-there';
-const REDIAL = { firstMs: 500, longestMs: 30_000 } as const;
-/** A tunnel's initiator is known to be able to call, so the responder lets it dial first. */
-const RESPONDER_WAITS_MS = 5000;
+const FELL_BACK = 'fell-back';
 const MAX_CONNECTIONS_PER_PEER = 4;
 const MAX_CALLBACKS_PER_PEER = 8;
 
@@ -25,19 +27,16 @@ export interface ControlConnections {
   askForCall(nodeId: string): boolean;
   /** Tests the peer's connection now, or dials it now if there is none. */
   refresh(nodeId: string): void;
-  /** The peer has hung up, as it does when its daemon stops. */
-  isPeerAway(nodeId: string): boolean;
-  /** Sends a word that needs no answer. A peer ignores one that it does not know. */
-  notify(nodeId: string, notice: string): void;
+  /** Says that this host's traffic is back on Tailscale, so that the peer's follows at once. */
+  sayFellBack(nodeId: string): void;
 }
 
-interface Dependencies {
-  readonly tailnet: Pick<Tailnet, 'find'>;
-  readonly dial: Dial;
-  /** Serves the conversation that a peer asked us to call it for. */
-  readonly serveCallback: (wire: Wire, pair: Pair) => Promise<void>;
-  readonly onNotice: (nodeId: string, notice: string) => void;
-  readonly tasks: Tasks;
+interface Listener {
+  /** Serves the conversation that a peer has asked this host to call it for. */
+  serveCallback(connection: Connection): Promise<void>;
+  onFellBack(nodeId: string): void;
+  /** The peer has hung up, as it does when its daemon stops, or is connected again. */
+  onPresence(nodeId: string, isAway: boolean): void;
 }
 
 interface Contact {
@@ -46,33 +45,29 @@ interface Contact {
   readonly alarm: Alarm;
   readonly ending: AbortController;
   callbacks: number;
-  hungUp: boolean;
 }
 
-export function createControlConnections({
-  tailnet,
-  dial,
-  serveCallback,
-  onNotice,
-  tasks,
-}: Dependencies): ControlConnections {
+export function createControlConnections(
+  { tailnet, dial, tasks, log }: { tailnet: Tailnet; dial: Dial; tasks: Tasks; log: Log },
+  listener: Listener,
+): ControlConnections {
   const contacts = new Map<string, Contact>();
 
   function attach(contact: Contact, wire: Wire, pair: Pair): void {
     const [oldest] = contact.wires;
     if (contact.wires.size >= MAX_CONNECTIONS_PER_PEER) oldest?.close();
     contact.wires.add(wire);
-    contact.hungUp = false;
+    listener.onPresence(pair.peer.id, false);
     const release = onAbort(contact.ending.signal, () => wire.close());
     wire.listen(
       (text) => {
         if (text === CALL_ME) tasks.run(() => callBack(contact, pair));
-        else onNotice(pair.peer.id, text);
+        else if (text === FELL_BACK) listener.onFellBack(pair.peer.id);
       },
       () => {
         release();
         contact.wires.delete(wire);
-        contact.hungUp = contact.wires.size === 0;
+        if (contact.wires.size === 0 && !contact.ending.signal.aborted) listener.onPresence(pair.peer.id, true);
         contact.alarm.ring();
       },
     );
@@ -81,27 +76,25 @@ export function createControlConnections({
   async function callBack(contact: Contact, pair: Pair): Promise<void> {
     if (contact.callbacks >= MAX_CALLBACKS_PER_PEER) return;
     contact.callbacks++;
-    const wire = await dial(pair, 'callback', contact.ending.signal).catch(() => undefined);
+    const wire = await dial(pair, 'callback', contact.ending.signal).catch(orLog(log, `call ${pair.peer.name} back`));
     contact.callbacks--;
-    if (wire) await serveCallback(wire, pair);
+    if (wire) await listener.serveCallback({ wire, pair });
   }
 
   async function keepConnected(contact: Contact, isInitiator: boolean): Promise<void> {
     const { signal } = contact.ending;
-    if (!isInitiator) await contact.alarm.sleep(RESPONDER_WAITS_MS, signal);
-    for (let failures = 0; ; failures++) {
-      if (contact.wires.size === 0) {
-        const pair = await tailnet.find(contact.node).catch(() => undefined);
-        const wire = pair && (await dial(pair, 'line', signal).catch(() => undefined));
-        if (pair && wire) attach(contact, wire, pair);
-      }
+    if (!isInitiator) await contact.alarm.sleep(CALLS.responderWaitsMs, signal);
+    const retry = new Backoff(CALLS.controlRedial);
+    async function connect(): Promise<void> {
+      const pair = await findPeer(tailnet, contact.node);
+      attach(contact, await dial(pair, 'line', signal), pair);
+    }
+    for (;;) {
+      if (contact.wires.size === 0) await connect().catch(orLog(log, `connect to ${contact.node.name}`));
       // A peer that hangs up on every connection is not dialled at full speed.
-      await sleep(REDIAL.firstMs, signal);
-      if (contact.wires.size > 0) failures = 0;
-      await contact.alarm.sleep(
-        contact.wires.size > 0 ? REDIAL.longestMs : backOff(failures, REDIAL.firstMs, REDIAL.longestMs),
-        signal,
-      );
+      await sleep(CALLS.controlRedial.firstMs, signal);
+      if (contact.wires.size > 0) retry.reset();
+      await contact.alarm.sleep(contact.wires.size > 0 ? UNTIL_WOKEN_MS : retry.fail(now()), signal);
     }
   }
 
@@ -124,7 +117,7 @@ export function createControlConnections({
         if (known) known.node = node;
         if (known) continue;
         const ending = childController(tasks.signal);
-        const contact: Contact = { node, wires: new Set(), alarm: createAlarm(), ending, callbacks: 0, hungUp: false };
+        const contact: Contact = { node, wires: new Set(), alarm: createAlarm(), ending, callbacks: 0 };
         contacts.set(node.id, contact);
         tasks.run(() => keepConnected(contact, isInitiator), ending.signal);
       }
@@ -135,10 +128,9 @@ export function createControlConnections({
       else wire.close();
     },
     askForCall: (nodeId) => broadcast(nodeId, CALL_ME),
-    notify: (nodeId, notice) => void broadcast(nodeId, notice),
+    sayFellBack: (nodeId) => void broadcast(nodeId, FELL_BACK),
     refresh(nodeId) {
       if (!broadcast(nodeId, STILL_THERE)) contacts.get(nodeId)?.alarm.ring();
     },
-    isPeerAway: (nodeId) => contacts.get(nodeId)?.hungUp ?? false,
   };
 }

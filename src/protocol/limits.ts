@@ -7,17 +7,11 @@ export const MAX_FRAME_BYTES = 16 * 1024;
 export const MAX_UNREAD_MESSAGES = 16;
 export const MAX_CANDIDATES = 16;
 export const MAX_ADDRESSES = 64;
+export const MAX_CAPABILITIES = 64;
 export const MAX_TUNNELS_PER_PEER = 32;
 
 export const MAX_CONNECTIONS = 1024;
 export const MAX_CONNECTIONS_PER_ADDRESS = 2 * MAX_TUNNELS_PER_PEER;
-
-/** From accepting a connection to its first message. */
-export const OPENING_TIMEOUT_MS = 10_000;
-/** For a reply that waits neither for hooks nor for new links and routes. */
-export const STEP_TIMEOUT_MS = 20_000;
-/** For a whole conversation, hooks and queueing included. */
-export const CONVERSATION_TIMEOUT_MS = 300_000;
 
 export const CALLS_PER_ADDRESS = { burst: 200, perSecond: 10 } as const;
 export const FRAMES_PER_CONNECTION = { burst: 200, perSecond: 20 } as const;

@@ -11,12 +11,12 @@ import {
   requestIdSchema,
   tunnelIdSchema,
 } from '../common/schemas.ts';
-import { MAX_ADDRESSES, MAX_CANDIDATES, MAX_RUN_SECONDS, MAX_TUNNELS_PER_PEER } from './limits.ts';
+import { MAX_ADDRESSES, MAX_CANDIDATES, MAX_CAPABILITIES, MAX_RUN_SECONDS, MAX_TUNNELS_PER_PEER } from './limits.ts';
 
 export const TUNNEL_KINDS = ['configured', 'transparent'] as const;
 export type TunnelKind = (typeof TUNNEL_KINDS)[number];
 
-/** A tunnel stays until it is taken down, or for as long as it pays, or for the length of one `bench`. */
+/** A tunnel stays until it is taken down, or while it is busy and not the slower path, or for the length of one `bench`. */
 export const LIFESPANS = ['lasting', 'on-demand', 'bench'] as const;
 export type Lifespan = (typeof LIFESPANS)[number];
 
@@ -46,6 +46,9 @@ const listOf = <T extends z.ZodMiniType>(item: T, max: number): z.ZodMiniArray<T
 const pathKind = z.catch(z.enum(PATH_KINDS), 'punch');
 const natKind = z.catch(z.enum(NAT_KINDS), 'unknown');
 
+/** See capabilities.ts. Names that this version does not know are kept, and ignored. */
+const capabilities = z.optional(z.readonly(listOf(z.string().check(z.maxLength(40)), MAX_CAPABILITIES)));
+
 /** What one side brings to a tunnel. */
 export const parametersSchema = z.object({
   interface: interfaceSchema,
@@ -61,11 +64,12 @@ export const parametersSchema = z.object({
   masquerades: z.boolean(),
   /** Its WireGuard is wireguard-go. Version 2.0.0 does not say. */
   isUserspace: z.optional(z.boolean()),
+  capabilities,
 });
 
-/** What a host adds to a `recover`, in place of a check of the path. The peer repeats it if it agrees. */
+/** A `recover` with a task asks for that instead of a check of the path. The `challenge` repeats the task to agree to it. */
 const recoveryTask = z.catch(z.optional(z.enum(['find-lan', 'renew-key'])), undefined);
-/** The sender knows the message `sent`. */
+/** The capability `sent`, in the form that version 2.1.0 reads. */
 const saysSent = z.optional(z.boolean());
 export type RecoveryTask = NonNullable<z.infer<typeof recoveryTask>>;
 
@@ -84,7 +88,7 @@ const observationSchema = z.object({
   otherBitsPerSecond: amount,
   /** How many of the whole host's processors were busy. */
   busyCores: amount,
-  /** Its daemon hardly ever had to wait for the path. */
+  /** The daemon's own CPU, and not the path, limited the rate. */
   isSaturated: z.boolean(),
 });
 export type Observation = z.infer<typeof observationSchema>;
@@ -144,8 +148,16 @@ export const messageSchema = z.discriminatedUnion('type', [
     force: z.boolean(),
     task: recoveryTask,
     saysSent,
+    capabilities,
   }),
-  z.object({ type: z.literal('challenge'), nonce: keySchema, proof: keySchema, task: recoveryTask, saysSent }),
+  z.object({
+    type: z.literal('challenge'),
+    nonce: keySchema,
+    proof: keySchema,
+    task: recoveryTask,
+    saysSent,
+    capabilities,
+  }),
   z.object({ type: z.literal('proof'), proof: keySchema }),
   /** It has sent enough heartbeats for the peer to judge by. */
   z.object({ type: z.literal('sent') }),
@@ -163,7 +175,7 @@ export const messageSchema = z.discriminatedUnion('type', [
   z.object({ type: z.literal('release'), request: requestIdSchema, tunnel: tunnelIdSchema, isSlower: z.boolean() }),
   z.object({ type: z.literal('kept') }),
 
-  /** Asks whether a tunnel would be granted and, if so, goes on to a punch that leads to nothing. */
+  /** Asks whether the peer would consent to a tunnel and, if so, goes on to a punch whose path is not used. */
   z.object({ type: z.literal('trial'), request: requestIdSchema, kind: z.enum(TUNNEL_KINDS), secret: keySchema }),
   z.object({ type: z.literal('version'), version: z.string().check(z.regex(/^[\w.+-]{1,40}$/)) }),
   z.object({ type: z.literal('willing') }),
@@ -185,6 +197,23 @@ export const messageSchema = z.discriminatedUnion('type', [
 
   z.object({ type: z.literal('error'), code: z.string(), message: z.string(), hint: z.string() }),
 ]);
+
+/** Whether a host takes routed traffic through its tunnels: `off` by its setting, `userspace` if tailscaled does the routing. */
+const routeSupportSchema = z.catch(z.enum(['yes', 'off', 'userspace']), 'off');
+export type RouteSupport = z.infer<typeof routeSupportSchema>;
+
+/** What a host says of itself in a test connection through a transparent tunnel. */
+export const testReportSchema = z.object({
+  /** The TCP ports that its tailscaled serves itself. */
+  ports: z.readonly(z.array(portSchema)),
+  /** Version 2.0.0 sends neither of these two. */
+  routes: z.optional(routeSupportSchema),
+  /** How long its lease lasts at present, which is longer on a host that is short of CPU. */
+  leaseSeconds: z.catch(z.optional(integerSchema(1, 60)), undefined),
+});
+export type TestReport = z.infer<typeof testReportSchema>;
+/** `declined`: the peer's daemon took the call, but cannot take our traffic. */
+export type TestResult = TestReport | 'declined' | 'unanswered';
 
 export type Message = z.infer<typeof messageSchema>;
 export type MessageType = Message['type'];

@@ -28,12 +28,12 @@ export function errorForPeer(error: WirescaleError, { self, peer }: Pair): Messa
 }
 
 export function errorFromPeer({ code, message, hint }: MessageOf<'error'>, { peer }: Pair): WirescaleError {
-  // The peer's Ctrl-C is not ours.
+  // A Ctrl-C on the peer must not give a command here the exit code of an interruption.
   const known = isErrorCode(code) && code !== 'interrupted' ? code : 'peer-failed';
   return new WirescaleError(known, `${peer.name} says: ${printable(message, 400)}`, { hint: printable(hint, 400) });
 }
 
-/** What an older daemon answers to a conversation that it does not know. */
-export function isUnknownToPeer(error: unknown): boolean {
-  return error instanceof WirescaleError && error.code === 'protocol-error' && /unknown message/.test(error.message);
+/** An error that the peer may read too. Its wording names hosts rather than saying "here", and holds nothing private. */
+export function shareableError(code: ErrorCode, message: string, hint: string): WirescaleError {
+  return new WirescaleError(code, message, { hint, shareable: true });
 }

@@ -2,7 +2,7 @@
 import { readFileSync } from 'node:fs';
 import type { Host } from '../lab/host.ts';
 import { expect, shareLab, test, until } from '../lab/scenario.ts';
-import { seeded } from '../unit/tunnel/simulation/internet.ts';
+import { seeded } from '../unit/simulation/internet.ts';
 
 const PORTS = [21, 22, 23, 53, 80, 443, 999, 1000, 1500, 2000, 2001, 5432, 8000, 8080, 65535];
 const SEEDS = Array.from({ length: Number(process.env.SEEDS ?? 8) }, (_, seed) => seed);

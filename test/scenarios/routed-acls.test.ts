@@ -3,7 +3,7 @@
 import type { Host } from '../lab/host.ts';
 import { advertise, DEFAULT_ROUTES, useExitNode } from '../lab/routes.ts';
 import { awaitBothEnds, expect, shareLab, test, until } from '../lab/scenario.ts';
-import { seeded } from '../unit/tunnel/simulation/internet.ts';
+import { seeded } from '../unit/simulation/internet.ts';
 
 const SEEDS = Array.from({ length: Number(process.env.SEEDS ?? 6) }, (_, seed) => seed);
 const PORTS = [22, 80, 1500];

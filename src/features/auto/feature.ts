@@ -1,47 +1,79 @@
 // `auto` in daemon.ini: keeps a transparent tunnel to every peer that matches, unless root has taken it down.
 
-import { STATE_DIR } from '../../common/paths.ts';
-import type { Log } from '../../common/report.ts';
-import { createStore } from '../../common/store.ts';
-import type { Tasks } from '../../common/tasks.ts';
-import type { DaemonSettings } from '../../config/daemon-file.ts';
-import type { Tailnet } from '../../tailnet/tailnet.ts';
-import type { TunnelManager } from '../../tunnel/manager.ts';
-import { refusal } from '../../tunnel/negotiate/consent.ts';
-import type { Registry } from '../../tunnel/state/registry.ts';
+import { createAlarm, now, sleep } from '../../common/async.ts';
+import { Backoff } from '../../common/backoff.ts';
+import { AUTO } from '../../common/durations.ts';
+import { toWirescaleError } from '../../common/errors.ts';
+import { orLog, ownOperation, reportQuietly } from '../../common/report.ts';
+import { selects } from '../../config/selectors.ts';
+import { couldRunWirescale, type Peer } from '../../tailnet/identity.ts';
+import { findPeer, refTo } from '../../tailnet/tailnet.ts';
+import type { Upgrades } from '../../tunnel/negotiate/upgrades.ts';
+import type { Services } from '../../tunnel/services.ts';
 import type { Feature } from '../feature.ts';
-import { holdSchema, openHolds } from './holds.ts';
-import { createAutoUpgrader } from './upgrader.ts';
 
-interface Dependencies {
-  readonly registry: Pick<Registry, 'withPeer' | 'onChange'>;
-  readonly manager: Pick<TunnelManager, 'upgrades'>;
-  readonly tailnet: Pick<Tailnet, 'everyone' | 'find'>;
-  readonly settings: () => Pick<DaemonSettings, 'auto'>;
-  readonly tasks: Tasks;
-  readonly log: Log;
-}
+const UPGRADES_AT_ONCE = 8;
 
-export interface Auto extends Feature {
-  /** Root has taken that peer's tunnel down here, so nothing but a command makes another. */
-  isHeld(nodeId: string): boolean;
-}
+export function createAuto({ settings, tailnet, registry, holds, tasks, log }: Services, upgrades: Upgrades): Feature {
+  const alarm = createAlarm();
+  /** For the peers whose last upgrade failed, by node ID. */
+  const retries = new Map<string, Backoff>();
 
-export async function openAuto({ registry, manager, tailnet, settings, tasks, log }: Dependencies): Promise<Auto> {
-  const holds = await openHolds(createStore(`${STATE_DIR}/holds`, holdSchema, log));
+  async function upgrade(peer: Peer): Promise<void> {
+    const operation = ownOperation(log, tasks.signal, reportQuietly);
+    try {
+      await upgrades.initiate(await findPeer(tailnet, refTo(peer)), { settings: {}, isAutomatic: true }, operation);
+      retries.delete(peer.id);
+    } catch (error) {
+      const { code, message, hint } = toWirescaleError(error);
+      const isWorthSaying = !retries.has(peer.id) && code !== 'peer-has-no-daemon' && code !== 'peer-blocked';
+      const requestLog = log.child({ request: operation.id });
+      requestLog[isWorthSaying ? 'info' : 'debug'](`Not upgrading ${peer.name} for now: ${message} ${hint}`);
+      const retry = retries.get(peer.id) ?? new Backoff(AUTO.retry);
+      retry.fail(now());
+      retries.set(peer.id, retry);
+    }
+  }
+
+  function needsTunnel(peer: Peer): boolean {
+    const hasTunnel = registry.withPeer(peer.id).some(({ lifespan }) => lifespan === 'lasting');
+    return couldRunWirescale(peer) && selects(settings().auto, peer) && !hasTunnel && !holds.has(peer.id);
+  }
+
+  /** Gives the number of nodes that it looked at. */
+  async function upgradeMatching(): Promise<number> {
+    const { peers } = settings().auto.length > 0 ? await tailnet.everyone() : { peers: [] };
+    const needy = peers.filter(needsTunnel);
+    // A peer that goes offline starts afresh, since it may come back with the daemon installed.
+    const needyIds = new Set(needy.map(({ id }) => id));
+    for (const id of retries.keys()) if (!needyIds.has(id)) retries.delete(id);
+    const queue = needy.filter(({ id }) => now() >= (retries.get(id)?.readyAt ?? 0));
+    async function work(): Promise<void> {
+      for (let peer = queue.shift(); peer && !tasks.signal.aborted; peer = queue.shift()) await upgrade(peer);
+    }
+    await Promise.all(Array.from({ length: UPGRADES_AT_ONCE }, work));
+    return peers.length;
+  }
+
+  async function keepUpgrading(): Promise<void> {
+    const { leastMs, perNodeMs, longestMs } = AUTO.listing;
+    for (;;) {
+      const nodes = (await upgradeMatching().catch(orLog(log, 'list the peers for "auto"'))) ?? 0;
+      await sleep(Math.max(leastMs, nodes * perNodeMs), tasks.signal);
+      const pauses = [...retries.values()].map(({ readyAt }) => readyAt - now());
+      await alarm.sleep(Math.min(longestMs, ...pauses), tasks.signal);
+    }
+  }
+
   return {
-    ...createAutoUpgrader({ settings, tailnet, registry, holds, upgrades: manager.upgrades, tasks, log }),
-    isHeld: holds.has,
-    vetoRequest({ self, peer }, { isAutomatic }) {
-      if (!isAutomatic || !holds.has(peer.id)) return;
-      throw refusal(
-        'tunnel-ended',
-        `The tunnel was taken down on ${self.name}.`,
-        'Make a new one with "wirescale upgrade".',
-      );
+    start() {
+      registry.onChange(alarm.ring);
+      tasks.run(keepUpgrading);
     },
-    onDown: async ({ kind, peer }) => (kind === 'transparent' ? holds.place(peer.id) : undefined),
-    onUp: async ({ kind, lifespan, peer }) =>
-      kind === 'transparent' && lifespan === 'lasting' ? holds.lift(peer.id) : undefined,
+    onTailnetChange: alarm.ring,
+    onReload() {
+      retries.clear();
+      alarm.ring();
+    },
   };
 }

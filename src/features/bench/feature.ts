@@ -1,50 +1,32 @@
 // `wirescale bench`: measures a tunnel beside Tailscale.
 
 import { now, sleep } from '../../common/async.ts';
+import { MEASURING } from '../../common/durations.ts';
 import { messageOf, toWirescaleError, WirescaleError } from '../../common/errors.ts';
-import { type Log, type Operation, ownOperation } from '../../common/report.ts';
-import type { Tasks } from '../../common/tasks.ts';
-import { isUnknownToPeer } from '../../protocol/peer-errors.ts';
-import type { Tailnet } from '../../tailnet/tailnet.ts';
-import type { TunnelManager } from '../../tunnel/manager.ts';
+import { type Operation, ownOperation } from '../../common/report.ts';
+import { hasCapability } from '../../protocol/capabilities.ts';
 import type { Measure } from '../../tunnel/measure/leader.ts';
-import type { Registry } from '../../tunnel/state/registry.ts';
+import type { MeasuringLock } from '../../tunnel/measure/lock.ts';
+import { releaseTunnel } from '../../tunnel/negotiate/release.ts';
+import type { Upgrades } from '../../tunnel/negotiate/upgrades.ts';
+import type { Services } from '../../tunnel/services.ts';
 import type { Tunnel } from '../../tunnel/state/tunnel.ts';
 import type { Feature } from '../feature.ts';
 import { type BenchResult, type Comparison, compare, doesBetter } from './figures.ts';
-import { createIperf3, type Iperf3Dependencies } from './iperf3.ts';
+import { createIperf3, type Iperf3 } from './iperf3.ts';
 import { builtInGenerator, runRounds } from './rounds.ts';
 
-/** The peer may be comparing an on-demand tunnel, or its end may not have passed its first test yet. */
-const WHILE_BUSY = { everyMs: 1000, forMs: 20_000 } as const;
 const OVER = { reason: 'it was made for a benchmark, which is over' } as const;
 
 export interface Bench extends Feature {
   /** `name` is that of a tunnel or of a peer. */
   run(name: string, seconds: number, operation: Operation): Promise<BenchResult>;
+  serveIperf3: Iperf3['serve'];
 }
 
-interface Dependencies extends Iperf3Dependencies {
-  readonly registry: Pick<Registry, 'all' | 'withPeer'>;
-  readonly manager: Pick<TunnelManager, 'upgrades' | 'releases'>;
-  readonly tailnet: Pick<Tailnet, 'find' | 'resolve'>;
-  readonly measure: Measure;
-  readonly tasks: Tasks;
-  readonly log: Log;
-}
-
-export function createBench({
-  registry,
-  manager,
-  tailnet,
-  measure,
-  dial,
-  turns,
-  reconcile,
-  tasks,
-  log,
-}: Dependencies): Bench {
-  const iperf3 = createIperf3({ tailnet, dial, turns, reconcile });
+export function createBench(services: Services, upgrades: Upgrades, lock: MeasuringLock, measure: Measure): Bench {
+  const { registry, tailnet, tasks, log } = services;
+  const iperf3 = createIperf3(services, lock);
 
   /** `isNew` if it had to be made. */
   async function tunnelFor(name: string, operation: Operation): Promise<{ tunnel: Tunnel; isNew: boolean }> {
@@ -56,7 +38,7 @@ export function createBench({
     });
     const [existing] = registry.withPeer(pair.peer.id);
     if (existing) return { tunnel: existing, isNew: false };
-    const { tunnel, changed } = await manager.upgrades.initiate(pair, { settings: {}, lifespan: 'bench' }, operation);
+    const { tunnel, changed } = await upgrades.initiate(pair, { settings: {}, lifespan: 'bench' }, operation);
     return { tunnel, isNew: changed };
   }
 
@@ -64,16 +46,14 @@ export function createBench({
     const { report, signal } = operation;
     const withIperf3 = async (): Promise<Comparison> =>
       compare(await whenFree(() => iperf3.measure(tunnel, seconds, operation), signal), 'iperf3');
-    const samples = await whenFree(
-      () => measure(tunnel, operation, (measurement) => runRounds(builtInGenerator(measurement, seconds), report)),
-      signal,
-    ).catch((error: unknown) => {
-      if (!isUnknownToPeer(error)) throw error;
-    });
-    if (!samples) {
+    if (!hasCapability(tunnel.theirs, 'measure')) {
       report.step(`${tunnel.peer.name} runs wirescale 2.0.0, which measures only with iperf3`);
       return withIperf3();
     }
+    const samples = await whenFree(
+      () => measure(tunnel, operation, (measurement) => runRounds(builtInGenerator(measurement, seconds), report)),
+      signal,
+    );
     const builtIn = compare(samples, 'built-in');
     if (!builtIn.tunnel.isGeneratorLimited && !builtIn.tailscale.isGeneratorLimited) return builtIn;
     report.step('The built-in generator was the limit; trying iperf3');
@@ -86,11 +66,11 @@ export function createBench({
 
   return {
     plan: iperf3.plan,
-    serve: iperf3.serve,
+    serveIperf3: iperf3.serve,
     start() {
       // The daemon before this one ended in the middle of a benchmark.
       for (const tunnel of registry.all().filter(({ lifespan }) => lifespan === 'bench'))
-        tasks.run(() => manager.releases.initiate(tunnel, OVER, ownOperation(log, tasks.signal)));
+        tasks.run(() => releaseTunnel(services, tunnel, OVER, ownOperation(log, tasks.signal)));
     },
     async run(name, seconds, operation) {
       const { tunnel, isNew } = await tunnelFor(name, operation);
@@ -102,14 +82,14 @@ export function createBench({
         };
       } finally {
         // Ctrl-C must not keep the tunnel from going.
-        if (isNew) await manager.releases.initiate(tunnel, OVER, { ...operation, signal: tasks.signal });
+        if (isNew) await releaseTunnel(services, tunnel, OVER, { ...operation, signal: tasks.signal });
       }
     },
   };
 }
 
 async function whenFree<T>(attempt: () => Promise<T>, signal: AbortSignal): Promise<T> {
-  for (const deadline = now() + WHILE_BUSY.forMs; ; await sleep(WHILE_BUSY.everyMs, signal)) {
+  for (const deadline = now() + MEASURING.whileBusy.forMs; ; await sleep(MEASURING.whileBusy.everyMs, signal)) {
     try {
       return await attempt();
     } catch (error) {

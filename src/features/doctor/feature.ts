@@ -2,26 +2,28 @@
 
 import { createLocks } from '../../common/async.ts';
 import type { Operation } from '../../common/report.ts';
+import type { Channel } from '../../protocol/channel.ts';
+import type { MessageOf } from '../../protocol/messages.ts';
+import type { Pair } from '../../tailnet/identity.ts';
+import type { Services } from '../../tunnel/services.ts';
 import type { Feature } from '../feature.ts';
-import { createDepartures, type DepartureDependencies } from './departures.ts';
+import { createDepartures } from './departures.ts';
 import type { Finding } from './finding.ts';
-import type { NetworkCheckDependencies } from './network-checks.ts';
 import { answerTrial, checkNetwork } from './network-checks.ts';
 
 export interface Doctor extends Feature {
   checkNetwork(peer: string | null, operation: Operation): Promise<Finding[]>;
+  answerTrial(channel: Channel, trial: MessageOf<'trial'>): Promise<void>;
 }
 
-export function createDoctor(parts: Omit<NetworkCheckDependencies, 'departures'> & DepartureDependencies): Doctor {
-  const departures = createDepartures(parts);
-  const dependencies = { ...parts, departures };
-  const turns = createLocks();
+/** `runsOriginal` says whether a peer that does not answer runs the Python original. */
+export function createDoctor(services: Services, runsOriginal: (pair: Pair) => Promise<boolean>): Doctor {
+  const departures = createDepartures(services);
+  const locks = createLocks();
   return {
     plan: departures.plan,
-    checkNetwork: (peer, operation) => checkNetwork(dependencies, peer, operation),
-    serve: (channel, opening) =>
-      opening.type === 'trial'
-        ? turns.hold(channel.pair.peer.id, () => answerTrial(dependencies, channel, opening), channel.signal)
-        : undefined,
+    checkNetwork: (peer, operation) => checkNetwork({ ...services, departures, runsOriginal }, peer, operation),
+    answerTrial: (channel, trial) =>
+      locks.hold(channel.pair.peer.id, () => answerTrial(services, channel, trial), channel.signal),
   };
 }

@@ -3,55 +3,50 @@
 import { version } from '../../../package.json';
 import { familyOf, isPrivate, isUnicast } from '../../common/address.ts';
 import { within } from '../../common/async.ts';
+import { DOCTOR_MAPPING_WAIT_MS } from '../../common/durations.ts';
 import { toWirescaleError } from '../../common/errors.ts';
 import { randomKey } from '../../common/keys.ts';
-import type { Operation, Reporter } from '../../common/report.ts';
+import { type Operation, orLog, type Reporter } from '../../common/report.ts';
 import { type Channel, converse } from '../../protocol/channel.ts';
-import type { Dial } from '../../protocol/dial.ts';
 import type { MessageOf } from '../../protocol/messages.ts';
 import { CONTROL_PORT } from '../../routing/numbers.ts';
 import type { Pair } from '../../tailnet/identity.ts';
-import type { Tailnet } from '../../tailnet/tailnet.ts';
 import { classifyNat } from '../../traversal/candidates.ts';
-import type { Network } from '../../traversal/network.ts';
 import type { PathInfo } from '../../traversal/path.ts';
 import { NAT_WORDS, punch } from '../../traversal/punch.ts';
 import { discoverByStun } from '../../traversal/stun-discovery.ts';
-import type { Consent } from '../../tunnel/negotiate/consent.ts';
+import { requireConsent } from '../../tunnel/negotiate/consent.ts';
+import type { Services } from '../../tunnel/services.ts';
 import type { Departures } from './departures.ts';
 import { examine, type Finding, failure, findingFrom, ok, warning } from './finding.ts';
 
-const MAPPING_WAIT_MS = 1500;
 const SILENT: Reporter = { step: () => undefined, warn: () => undefined };
 
-export interface NetworkCheckDependencies {
-  readonly network: Network;
-  readonly tailnet: Pick<Tailnet, 'resolve'>;
-  readonly consent: Pick<Consent, 'grant'>;
-  readonly dial: Dial;
-  readonly departures: Pick<Departures, 'watch'>;
+interface DoctorServices extends Services {
+  readonly departures: Departures;
   readonly runsOriginal: (pair: Pair) => Promise<boolean>;
 }
 
 export async function checkNetwork(
-  dependencies: NetworkCheckDependencies,
+  services: DoctorServices,
   peer: string | null,
   operation: Operation,
 ): Promise<Finding[]> {
-  const own = await examine('NAT', (check) => checkNat(check, dependencies.network, operation.signal));
+  const own = await examine('NAT', (check) => checkNat(check, services, operation.signal));
   return peer === null
     ? own
-    : [...own, ...(await examine('Peer', (check) => tryPeer(check, dependencies, peer, operation)))];
+    : [...own, ...(await examine('Peer', (check) => tryPeer(check, services, peer, operation)))];
 }
 
-async function checkNat(check: string, network: Network, signal: AbortSignal): Promise<Finding[]> {
-  const [local, servers] = await Promise.all([network.localAddresses(), network.stunServers().catch(() => undefined)]);
+async function checkNat(check: string, { network, log }: Services, signal: AbortSignal): Promise<Finding[]> {
+  const local = await network.localAddresses();
+  const servers = await network.stunServers().catch(orLog(log, 'list the STUN servers'));
   // Without tailscaled there are no servers to ask, and that is reported already.
   if (!servers) return [];
   const socket = await network.openSocket(null);
   const [reflexive, mapped] = await Promise.all([
     discoverByStun(socket, servers, signal),
-    within(MAPPING_WAIT_MS, network.mappings.request(socket.port)),
+    within(DOCTOR_MAPPING_WAIT_MS, network.mappings.request(socket.port)),
   ]).finally(async () => {
     network.mappings.release(socket.port);
     await socket.close();
@@ -82,13 +77,14 @@ async function checkNat(check: string, network: Network, signal: AbortSignal): P
 
 async function tryPeer(
   check: string,
-  { network, tailnet, consent, dial, departures, runsOriginal }: NetworkCheckDependencies,
+  services: DoctorServices,
   name: string,
   { id, signal }: Operation,
 ): Promise<Finding[]> {
+  const { tailnet, dial, departures, runsOriginal } = services;
   const pair = await tailnet.resolve(name);
   const { self, peer } = pair;
-  const { kind } = await consent.grant(pair, { origin: 'command', overrides: {} }, SILENT);
+  const { kind } = await requireConsent(services, pair, { origin: 'command', overrides: {} }, SILENT);
   const { outcome: wire, wasStopped } = await departures.watch(peer.addresses, () =>
     dial(pair, 'talk', signal).catch(toWirescaleError),
   );
@@ -131,26 +127,26 @@ async function tryPeer(
     await channel.expect('willing');
     findings.push(ok(step, `${peer.name} would grant a ${kind} tunnel.`));
     step = 'Punch';
-    const path = await trialPunch(network, channel, secret, true);
+    const path = await trialPunch(services, channel, secret, true);
     findings.push(ok(step, `There is a direct path (${path.kind}), with an MTU of ${path.mtu}.`));
   }).catch((error: unknown) => findings.push(findingFrom(step, error)));
   return findings;
 }
 
 export async function answerTrial(
-  { network, consent }: Pick<NetworkCheckDependencies, 'network' | 'consent'>,
+  services: Services,
   channel: Channel,
   { kind, secret }: MessageOf<'trial'>,
 ): Promise<void> {
   channel.send({ type: 'version', version });
-  // An error overtakes what is unread, so a refusal waits until the version has been read.
+  // An `error` makes the caller drop its unread messages, so a refusal must wait until it has read the version.
   await channel.expect('willing');
-  await consent.grant(channel.pair, { origin: 'peer', overrides: {}, kind }, SILENT);
+  await requireConsent(services, channel.pair, { origin: 'peer', overrides: {}, kind }, SILENT);
   channel.send({ type: 'willing' });
-  await trialPunch(network, channel, secret, false);
+  await trialPunch(services, channel, secret, false);
 }
 
-async function trialPunch(network: Network, channel: Channel, secret: string, leads: boolean): Promise<PathInfo> {
+async function trialPunch({ network }: Services, channel: Channel, secret: string, leads: boolean): Promise<PathInfo> {
   const path = await punch(network, { channel, secret, leads, fixedPort: null, fixedEndpoint: null, report: SILENT });
   await path.release();
   await network.tidy();

@@ -1,10 +1,8 @@
 import { addressOf, familyOf, isUnicast, parseAddress, splitHostPort } from '../../common/address.ts';
-import { readOrEmpty } from '../../common/files.ts';
 import { DOMAIN_FORMAT } from '../../common/formats.ts';
-import { upstreamResolvers } from '../../host/dns.ts';
-import type { LocalApi } from '../../tailnet/local-api.ts';
-import type { DerpMap } from '../../tailnet/replies.ts';
-import { canonicalName, controlUrlOf } from '../../tailnet/replies.ts';
+import { orLog } from '../../common/report.ts';
+import { canonicalName, controlUrlOf, type DerpMap } from '../../tailnet/replies.ts';
+import type { Services } from '../../tunnel/services.ts';
 import type { Tunnel } from '../../tunnel/state/tunnel.ts';
 import { rejectTailscaleExit } from './eligibility.ts';
 import type { ExitOptions, ExitRole } from './role.ts';
@@ -16,6 +14,7 @@ const TIME_CONFIGS = [
   '/etc/ntp.conf',
   '/etc/ntpsec/ntp.conf',
 ];
+const TCP_TABLES = ['/proc/net/tcp', '/proc/net/tcp6'];
 const MAX_ALLOWED_NAMES = 200;
 
 /**
@@ -23,17 +22,17 @@ const MAX_ALLOWED_NAMES = 200;
  * resolvers that the exit has replaced.
  */
 export async function buildRole(
-  api: Pick<LocalApi, 'prefs' | 'derpMap'>,
+  { api, dns, files, log }: Services,
   tunnel: Tunnel,
   options: ExitOptions,
   earlier?: ExitRole,
 ): Promise<ExitRole> {
   const [prefs, derpMap, resolvers, timeServers, servedPorts] = await Promise.all([
-    api.prefs().catch(() => undefined),
-    api.derpMap().catch(() => null),
-    upstreamResolvers(),
-    readTimeServers(),
-    readServedPorts(),
+    api.prefs().catch(orLog(log, "read Tailscale's preferences")),
+    api.derpMap().catch(orLog(log, "read Tailscale's relays")),
+    dns.upstreamResolvers(),
+    Promise.all(TIME_CONFIGS.map(files.readOrEmpty)).then(timeServersIn),
+    Promise.all(TCP_TABLES.map(files.readOrEmpty)).then(listeningPortsIn),
   ]);
   if (prefs) rejectTailscaleExit(prefs);
   const { Address, DNS, Endpoint } = tunnel.settings;
@@ -43,7 +42,7 @@ export async function buildRole(
     ...(prefs ? [controlUrlOf(prefs), prefs.ControlURL ?? ''].map(hostOf) : (earlier?.lifelines ?? [])),
     splitHostPort(Endpoint ?? '')?.host,
     ...timeServers,
-    ...relayNames(derpMap),
+    ...relayNames(derpMap ?? null),
   ].map((name) => canonicalName(name ?? ''));
   return {
     interface: tunnel.interface,
@@ -74,15 +73,13 @@ function relayNames(map: DerpMap): string[] {
   return nodes.flatMap(({ HostName, IPv4 }) => (HostName && !IPv4 ? [HostName] : []));
 }
 
-async function readTimeServers(): Promise<string[]> {
-  const text = (await Promise.all(TIME_CONFIGS.map(readOrEmpty))).join('\n');
+function timeServersIn(configs: readonly string[]): string[] {
   // timesyncd.conf shows its built-in servers in a comment.
-  const lists = [...text.matchAll(/^(?:(?:NTP|#?FallbackNTP)=(.*)|(?:pool|server)\s+(\S+))/gm)];
+  const lists = [...configs.join('\n').matchAll(/^(?:(?:NTP|#?FallbackNTP)=(.*)|(?:pool|server)\s+(\S+))/gm)];
   return lists.flatMap(([, several, one]) => (several ?? one ?? '').split(/\s+/));
 }
 
-async function readServedPorts(): Promise<number[]> {
-  const text = (await Promise.all(['/proc/net/tcp', '/proc/net/tcp6'].map(readOrEmpty))).join('');
-  const listeners = [...text.matchAll(/^ *\d+: [\dA-F]+:([\dA-F]{4}) \S+ 0A /gm)];
+function listeningPortsIn(tables: readonly string[]): number[] {
+  const listeners = [...tables.join('').matchAll(/^ *\d+: [\dA-F]+:([\dA-F]{4}) \S+ 0A /gm)];
   return [...new Set(listeners.map(([, port = '']) => Number.parseInt(port, 16)))];
 }

@@ -32,7 +32,11 @@ export function missingForwarding({ peer, theirs, remoteInterface }: Tunnel): Wi
 }
 
 /** Why the tunnel cannot be the exit node with these options, if there is a reason. */
-export function ineligibility(tunnel: Tunnel, { blocksAtBoot }: ExitOptions): WirescaleError | undefined {
+export function ineligibility(
+  tunnel: Tunnel,
+  isWorking: boolean,
+  { blocksAtBoot }: ExitOptions,
+): WirescaleError | undefined {
   if (tunnel.kind === 'transparent') {
     return new WirescaleError(
       'usage',
@@ -42,7 +46,7 @@ export function ineligibility(tunnel: Tunnel, { blocksAtBoot }: ExitOptions): Wi
       },
     );
   }
-  if (tunnel.state.name !== 'up') {
+  if (!isWorking) {
     return new WirescaleError('peer-unreachable', `${tunnel.interface} is not carrying traffic just now.`, {
       hint: 'Try again once "wirescale status" shows it as up.',
     });

@@ -24,7 +24,7 @@ export const roleSchema = z.object({
   addresses: z.array(addressSchema),
   dnsServers: z.array(addressSchema),
   formerResolvers: z.array(addressSchema),
-  /** The DNS names that the host must be able to look up while traffic is blocked. The key is that of saved state. */
+  /** The DNS names that the host must be able to look up while traffic is blocked. */
   lifelines: z.array(z.string().check(z.regex(DOMAIN_FORMAT))),
   servedPorts: z.array(portSchema),
   hasMagicDns: z.boolean(),

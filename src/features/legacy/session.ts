@@ -2,13 +2,14 @@ import { on, once } from 'node:events';
 import { WebSocket } from 'ws';
 import { formatEndpoint, ofFamily } from '../../common/address.ts';
 import { abortable, childController, within } from '../../common/async.ts';
+import { CALLS } from '../../common/durations.ts';
 import { type ErrorCode, toWirescaleError, WirescaleError } from '../../common/errors.ts';
 import type { Operation } from '../../common/report.ts';
 import { parseJson } from '../../common/schemas.ts';
 import { printable } from '../../common/text.ts';
 import { lost, timedOut, violationBy } from '../../protocol/channel.ts';
 import { unreachable } from '../../protocol/dial.ts';
-import { CONVERSATION_TIMEOUT_MS, MAX_FRAME_BYTES, MAX_UNREAD_MESSAGES, SUBPROTOCOL } from '../../protocol/limits.ts';
+import { MAX_FRAME_BYTES, MAX_UNREAD_MESSAGES, SUBPROTOCOL } from '../../protocol/limits.ts';
 import { errorForPeer } from '../../protocol/peer-errors.ts';
 import { cutOffFloods } from '../../protocol/wire.ts';
 import { LEGACY_PORT } from '../../routing/numbers.ts';
@@ -47,7 +48,7 @@ export async function inSession<T>(
 ): Promise<T> {
   const ending = childController(parent);
   const { signal } = ending;
-  const deadline = setTimeout(() => ending.abort(timedOut(pair, CONVERSATION_TIMEOUT_MS)), CONVERSATION_TIMEOUT_MS);
+  const deadline = setTimeout(() => ending.abort(timedOut(pair, CALLS.conversationMs)), CALLS.conversationMs);
   const frames = on(socket, 'message', { close: ['close'], highWaterMark: MAX_UNREAD_MESSAGES });
   const post = (message: object): void => socket.send(JSON.stringify({ error_code: null, ...message }));
   const throwLost = (): never => {

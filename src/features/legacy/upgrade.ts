@@ -1,37 +1,32 @@
 // Making a tunnel with the Python original, from either side.
 
-import { WirescaleError } from '../../common/errors.ts';
 import { deriveKey, randomKey } from '../../common/keys.ts';
 import { type Operation, type Reporter, randomHex } from '../../common/report.ts';
 import type { TunnelParameters } from '../../protocol/messages.ts';
+import { shareableError } from '../../protocol/peer-errors.ts';
 import type { Pair } from '../../tailnet/identity.ts';
-import type { Takeovers } from '../../traversal/takeover.ts';
-import type { Establisher } from '../../tunnel/negotiate/establish.ts';
+import { buildAlone } from '../../tunnel/negotiate/establish.ts';
 import { checkParameters, parametersOf } from '../../tunnel/negotiate/parameters.ts';
-import type { PendingTunnel } from '../../tunnel/negotiate/pending.ts';
-import { newTunnel } from '../../tunnel/negotiate/pending.ts';
+import { newTunnel, type PendingTunnel } from '../../tunnel/negotiate/pending.ts';
 import type { Offer } from '../../tunnel/negotiate/upgrades.ts';
+import type { Services } from '../../tunnel/services.ts';
 import type { Tunnel } from '../../tunnel/state/tunnel.ts';
 import type { LegacyOf } from './messages.ts';
 import { callOriginal, type Session } from './session.ts';
-import { observedEndpoint, withTailscalePath } from './takeover.ts';
+import { observedEndpoint, withTailscalePath } from './tailscale-path.ts';
 
 const KEEPALIVE_SECONDS = 10;
-
-interface Dependencies {
-  readonly takeovers: Takeovers;
-  readonly establisher: Pick<Establisher, 'buildAlone'>;
-}
 
 type TheirEnd = LegacyOf<'upgrade' | 'upgrade_response'>;
 
 export function offerToOriginal(
-  { takeovers, establisher }: Dependencies,
+  services: Services,
   pair: Pair,
   pending: PendingTunnel,
   { tunnelId, expectInterface }: Offer,
   operation: Operation,
 ): Promise<Tunnel> {
+  const { takeovers } = services;
   const { report } = operation;
   const { PresharedKey, PublicKey } = pending.settings;
   const presharedKey = PresharedKey ?? randomKey();
@@ -62,29 +57,27 @@ export function offerToOriginal(
         presharedKey,
         legacy: { remotePort: reply.port },
       });
-      return establisher.buildAlone(tunnel, path, { peer, report, signal: session.signal });
+      return buildAlone(services, tunnel, path, peer, { report, signal: session.signal });
     }),
   );
 }
 
 export function acceptFromOriginal(
-  { takeovers, establisher }: Dependencies,
+  services: Services,
   session: Session,
   pending: PendingTunnel,
   request: LegacyOf<'upgrade'>,
   report: Reporter,
 ): Promise<Tunnel> {
+  const { takeovers } = services;
   const { pair } = session;
   const theirs = checkedParameters(request, request.has_psk, pending, pair);
   const presharedKey = pending.settings.PresharedKey ?? request.psk ?? randomKey();
   if (request.remote_pubkey && request.remote_pubkey !== ourEnd(pending).pubkey) {
-    throw new WirescaleError(
+    throw shareableError(
       'key-mismatch',
       `The PublicKey in ${pair.peer.name}'s file is not the key that ${pair.self.name} uses.`,
-      {
-        hint: `Put the matching PrivateKey in ${pair.self.name}'s file, or correct or remove the PublicKey on ${pair.peer.name}.`,
-        shareable: true,
-      },
+      `Put the matching PrivateKey in ${pair.self.name}'s file, or correct or remove the PublicKey on ${pair.peer.name}.`,
     );
   }
   return withTailscalePath(takeovers, session, report, (found) => {
@@ -108,7 +101,7 @@ export function acceptFromOriginal(
       presharedKey,
       legacy: { remotePort: request.port },
     });
-    return establisher.buildAlone(tunnel, path, { peer, report, signal: session.signal });
+    return buildAlone(services, tunnel, path, peer, { report, signal: session.signal });
   });
 }
 

@@ -1,200 +1,152 @@
-import { backOff, now } from '../../common/async.ts';
-import { messageOf, toWirescaleError } from '../../common/errors.ts';
-import { type Log, type Operation, ownOperation } from '../../common/report.ts';
-import type { Stats } from '../../common/stats.ts';
-import type { Tasks } from '../../common/tasks.ts';
-import { formatDuration, formatRate } from '../../common/text.ts';
-import type { DaemonSettings } from '../../config/daemon-file.ts';
+import { now } from '../../common/async.ts';
+import { ON_DEMAND } from '../../common/durations.ts';
+import { toWirescaleError } from '../../common/errors.ts';
+import { type Operation, orLog, ownOperation, reportQuietly } from '../../common/report.ts';
+import { formatRate } from '../../common/text.ts';
 import { selects } from '../../config/selectors.ts';
 import type { Pair } from '../../tailnet/identity.ts';
-import type { NodeRef, Tailnet } from '../../tailnet/tailnet.ts';
-import type { TunnelManager } from '../../tunnel/manager.ts';
-import type { Registry } from '../../tunnel/state/registry.ts';
+import type { NodeRef } from '../../tailnet/tailnet.ts';
+import { releaseTunnel } from '../../tunnel/negotiate/release.ts';
+import type { Upgrades } from '../../tunnel/negotiate/upgrades.ts';
+import type { Services } from '../../tunnel/services.ts';
 import { isEstablished } from '../../tunnel/state/states.ts';
 import type { Tunnel } from '../../tunnel/state/tunnel.ts';
-import type { DemandListener } from './demand.ts';
-import { PeerMemory } from './memory.ts';
+import { describePaths } from './paths.ts';
+import { PeerHistory } from './peer-history.ts';
 import type { Verdict } from './verdict.ts';
 
-/** How often the paths to a busy peer are looked at, to see whether they have changed. */
-const LOOK_EVERY_MS = 10_000;
-const AFTER_BUSY = { firstMs: 4000, longestMs: 60_000 } as const;
-/** A tunnel that cannot even be measured has not earned its place. */
-const MAX_FAILED_COMPARISONS = 3;
 /** With these, a change of path does not help. */
 const FAILURES_OF_ANY_PATH = ['peer-has-no-daemon', 'peer-blocked', 'no-peer-file', 'tunnel-ended', 'host-unfit'];
 
-/** Starts, compares and ends on-demand tunnels. */
-export interface Decisions extends DemandListener {
-  onFoundSlower(tunnel: Tunnel): void;
-  /** Any new tunnel shows that the peer can have one. */
-  onUp(tunnel: Tunnel): void;
+/** `rateOnTailscale` is that of the traffic just before the tunnel, or 0. */
+export type Compare = (tunnel: Tunnel, rateOnTailscale: number, operation: Operation) => Promise<Verdict>;
+
+/** Starts a tunnel for a busy peer, and ends it again if it is the slower path. */
+export class Decisions {
+  /** By node ID. */
+  readonly histories = new Map<string, PeerHistory>();
+  /** When each busy peer is looked at next. If its tunnel has come or gone since the last look, that is at once. */
+  private readonly nextLooks = new Map<string, { readonly at: number; readonly tunnelId: string | undefined }>();
+  private readonly looking = new Set<string>();
+
+  constructor(
+    private readonly services: Services,
+    private readonly upgrades: Upgrades,
+    private readonly compare: Compare,
+  ) {}
+
+  /** Is called after each reading of the counters, for as long as the peer's traffic is sustained. */
+  onDemand(node: NodeRef, bitsPerSecond: number): void {
+    const { registry, controllers, holds, tasks, log } = this.services;
+    const [tunnel] = registry.withPeer(node.id);
+    const controller = tunnel && controllers.of(tunnel);
+    const mayAct = controller ? !controller.fault && controller.demand.mayCompare(now()) : !holds.has(node.id);
+    const next = this.nextLooks.get(node.id);
+    if (!mayAct || this.looking.has(node.id) || (next && now() < next.at && next.tunnelId === tunnel?.id)) return;
+    this.looking.add(node.id);
+    tasks.run(async () => {
+      await this.look(node, tunnel, bitsPerSecond).catch(orLog(log, `look at the paths to ${node.name}`));
+      this.nextLooks.set(node.id, { at: now() + ON_DEMAND.lookMs, tunnelId: registry.withPeer(node.id)[0]?.id });
+      this.looking.delete(node.id);
+    });
+  }
+
+  /** The peer has found that tunnel slower than Tailscale, and is about to end it. */
+  onFoundSlower({ peer }: Tunnel): void {
+    const { api, tailnet, stats, tasks, log } = this.services;
+    const history = this.historyOf(peer.id);
+    const reason = `${peer.name} found the tunnel slower than Tailscale`;
+    history.noteVerdict({ isSlower: true, reason }, undefined, now());
+    stats.pathDecisions.slower++;
+    tasks.run(async () => {
+      const pair = await tailnet.find(peer).catch(orLog(log, `look at the paths to ${peer.name}`));
+      history.notePathsOfObstacle(pair && (await describePaths(api, pair)));
+    });
+  }
+
   /** The settings have changed, so what was learnt no longer counts. */
-  forget(): void;
-  memoryOf(nodeId: string): PeerMemory | undefined;
-  isKeptByPeer(tunnel: Tunnel): boolean;
-}
-
-interface Dependencies {
-  readonly settings: () => Pick<DaemonSettings, 'on-demand' | 'idle-seconds'>;
-  readonly tailnet: Pick<Tailnet, 'find'>;
-  readonly registry: Pick<Registry, 'withPeer'>;
-  readonly manager: Pick<TunnelManager, 'upgrades' | 'releases'>;
-  readonly isHeld: (nodeId: string) => boolean;
-  readonly describePaths: (pair: Pair) => Promise<string | undefined>;
-  /** `rateOnTailscale` is that of the traffic just before the tunnel, or 0. */
-  readonly compare: (tunnel: Tunnel, rateOnTailscale: number, operation: Operation) => Promise<Verdict>;
-  readonly stats: Pick<Stats, 'pathDecisions'>;
-  readonly tasks: Tasks;
-  readonly log: Log;
-}
-
-export function createDecisions({
-  settings,
-  tailnet,
-  registry,
-  manager: { upgrades, releases },
-  isHeld,
-  describePaths,
-  compare,
-  stats: { pathDecisions },
-  tasks,
-  log,
-}: Dependencies): Decisions {
-  const memories = new Map<string, PeerMemory>();
-  /** Infinite while a look is under way. */
-  const nextLooks = new Map<string, number>();
-  const failedComparisons = new WeakMap<Tunnel, number>();
-  const keptByPeer = new WeakSet<Tunnel>();
-
-  function memoryOf(nodeId: string): PeerMemory {
-    const memory = memories.get(nodeId) ?? new PeerMemory();
-    memories.set(nodeId, memory);
-    return memory;
+  forget(): void {
+    this.histories.clear();
+    this.nextLooks.clear();
   }
 
-  /** The steps of making and removing tunnels would fill the log of a host that does so all day. */
-  function quietOperation(): Operation {
-    const operation = ownOperation(log, tasks.signal);
-    const requestLog = log.child({ request: operation.id });
-    return { ...operation, report: { ...operation.report, step: (message) => requestLog.debug(message) } };
+  private historyOf(nodeId: string): PeerHistory {
+    const history = this.histories.get(nodeId) ?? new PeerHistory();
+    this.histories.set(nodeId, history);
+    return history;
   }
 
-  async function start(pair: Pair, finding: Promise<string | undefined>, rate: number): Promise<Tunnel | undefined> {
-    const [{ peer }, memory] = [pair, memoryOf(pair.peer.id)];
+  private async look(node: NodeRef, existing: Tunnel | undefined, rate: number): Promise<void> {
+    const { api, tailnet, settings } = this.services;
+    const pair = await tailnet.find(node);
+    if (!pair || !selects(settings()['on-demand'], pair.peer) || !['linux', ''].includes(pair.peer.os)) return;
+    const history = this.historyOf(node.id);
+    if (!existing && history.isHeldDown(now())) return;
+    // Describing the paths takes a round trip on a link that is full, so a first attempt does not wait for it.
+    const paths = describePaths(api, pair);
+    const mayStart = !existing && (!history.obstacle || history.mayStart(await paths, now()));
+    const tunnel = mayStart ? await this.start(pair, paths, rate) : existing;
+    if (tunnel) await this.review(tunnel, await paths, existing ? 0 : rate);
+  }
+
+  private async start(pair: Pair, paths: Promise<string | undefined>, rate: number): Promise<Tunnel | undefined> {
+    const { stats, tasks, log } = this.services;
+    const { peer } = pair;
+    const history = this.historyOf(peer.id);
     try {
       const options = { settings: {}, isAutomatic: true, lifespan: 'on-demand' } as const;
-      const { tunnel, changed } = await upgrades.initiate(pair, options, quietOperation());
+      const { tunnel, changed } = await this.upgrades.initiate(pair, options, this.operation());
       if (!changed) return undefined;
-      pathDecisions.started++;
+      stats.pathDecisions.started++;
       log.info(`Made ${tunnel.interface} on demand, for ${formatRate(rate)} with ${peer.name}`);
       return tunnel;
     } catch (error) {
       tasks.signal.throwIfAborted();
-      const [{ code, message, hint }, paths] = [toWirescaleError(error), await finding];
-      log[message === memory.obstacle?.reason ? 'debug' : 'info'](
-        `Not upgrading ${peer.name} for now: ${message} ${hint}`,
-      );
-      pathDecisions[code === 'slower-path' ? 'declined' : 'failed']++;
-      if (code === 'slower-path') memory.noteDeclined(message, paths, now());
-      else memory.noteFailure(message, FAILURES_OF_ANY_PATH.includes(code) ? undefined : paths, now());
+      const { code, message, hint } = toWirescaleError(error);
+      const tried = await paths;
+      const level = message === history.obstacle?.reason ? 'debug' : 'info';
+      log[level](`Not upgrading ${peer.name} for now: ${message} ${hint}`);
+      stats.pathDecisions[code === 'slower-path' ? 'declined' : 'failed']++;
+      if (code === 'slower-path') history.noteDeclined(message, tried, now());
+      else history.noteFailure(message, FAILURES_OF_ANY_PATH.includes(code) ? undefined : tried, now());
       return undefined;
     }
   }
 
+  private async review(tunnel: Tunnel, paths: string | undefined, rateOnTailscale: number): Promise<void> {
+    const { controllers, stats, log } = this.services;
+    const history = this.historyOf(tunnel.peer.id);
+    const withTunnel = paths && `${paths} ${tunnel.path.endpoint.address}`;
+    const earlier = history.approvalOn(withTunnel, now());
+    const verdict = earlier ?? (await this.tryComparing(tunnel, rateOnTailscale));
+    if (!verdict) return;
+    if (!earlier) {
+      history.noteVerdict(verdict, verdict.isSlower ? paths : withTunnel, now());
+      stats.pathDecisions[verdict.isSlower ? 'slower' : 'kept']++;
+      log.info(`${tunnel.peer.name} goes by ${verdict.isSlower ? 'Tailscale' : tunnel.interface}: ${verdict.reason}`);
+    }
+    if (!verdict.isSlower) controllers.tell(tunnel, { type: 'comparison-won', verdict: verdict.reason });
+    else if (!(await releaseTunnel(this.services, tunnel, verdict, this.operation())))
+      controllers.tell(tunnel, { type: 'kept-by-peer' });
+  }
+
   /** Undefined if it must be tried again. */
-  async function tryComparing(tunnel: Tunnel, rateOnTailscale: number): Promise<Verdict | undefined> {
+  private async tryComparing(tunnel: Tunnel, rateOnTailscale: number): Promise<Verdict | undefined> {
+    const { controllers, tasks, log } = this.services;
     try {
-      return await compare(tunnel, rateOnTailscale, quietOperation());
+      return await this.compare(tunnel, rateOnTailscale, this.operation());
     } catch (error) {
       tasks.signal.throwIfAborted();
-      log.debug(`Could not compare ${tunnel.interface} with Tailscale: ${messageOf(error)}`);
-      const isOthersTurn = toWirescaleError(error).code === 'busy' && tunnel.state.name === 'up';
-      const failures = (failedComparisons.get(tunnel) ?? 0) + Number(!isOthersTurn);
-      failedComparisons.set(tunnel, failures);
-      if (failures < MAX_FAILED_COMPARISONS || !isEstablished(tunnel)) return undefined;
-      return { isSlower: true, reason: `the tunnel could not be measured. ${messageOf(error)}` };
+      const { code, message } = toWirescaleError(error);
+      const controller = controllers.of(tunnel);
+      log.debug(`Could not compare ${tunnel.interface} with Tailscale: ${message}`);
+      controllers.tell(tunnel, { type: 'comparison-failed', wasBusy: code === 'busy' && !controller.fault });
+      const isHopeless = controller.demand.isUnmeasurable && isEstablished(tunnel);
+      return isHopeless ? { isSlower: true, reason: `the tunnel could not be measured. ${message}` } : undefined;
     }
   }
 
-  /** Resolves to false if that must be tried again. */
-  async function review(tunnel: Tunnel, paths: string | undefined, rateOnTailscale: number): Promise<boolean> {
-    const memory = memoryOf(tunnel.peer.id);
-    const withTunnel = paths && `${paths} ${tunnel.path.endpoint.address}`;
-    if (!memory.needsComparing(withTunnel, now())) return true;
-    const verdict = await tryComparing(tunnel, rateOnTailscale);
-    if (!verdict) return false;
-    failedComparisons.delete(tunnel);
-    memory.noteVerdict(verdict, verdict.isSlower ? paths : withTunnel, now());
-    pathDecisions[verdict.isSlower ? 'slower' : 'kept']++;
-    log.info(`${tunnel.peer.name} goes by ${verdict.isSlower ? 'Tailscale' : tunnel.interface}: ${verdict.reason}`);
-    if (verdict.isSlower && !(await releases.initiate(tunnel, verdict, quietOperation()))) keptByPeer.add(tunnel);
-    return true;
+  private operation(): Operation {
+    return ownOperation(this.services.log, this.services.tasks.signal, reportQuietly);
   }
-
-  /** Resolves to the pause before the next look. */
-  async function look(node: NodeRef, rate: number): Promise<number> {
-    const [existing] = registry.withPeer(node.id);
-    // One host compares for both: the one that made the tunnel.
-    const isOursToReview = ({ lifespan, role, state }: Tunnel): boolean =>
-      lifespan === 'on-demand' && role === 'initiator' && state.name === 'up';
-    if (existing ? !isOursToReview(existing) || keptByPeer.has(existing) : isHeld(node.id)) return 0;
-    const pair = await tailnet.find(node);
-    if (!pair || !selects(settings()['on-demand'], pair.peer) || !['linux', ''].includes(pair.peer.os))
-      return LOOK_EVERY_MS;
-    const memory = memoryOf(node.id);
-    if (!existing && memory.isHeldDown(now())) return LOOK_EVERY_MS;
-    // That takes a round trip on a path that is full, so a first attempt does not wait for it.
-    const finding = describePaths(pair);
-    const mayStart = !existing && (!memory.obstacle || memory.mayStart(await finding, now()));
-    const tunnel = mayStart ? await start(pair, finding, rate) : existing;
-    const isDone = !tunnel || (await review(tunnel, await finding, existing ? 0 : rate));
-    return isDone
-      ? LOOK_EVERY_MS
-      : backOff(failedComparisons.get(tunnel) ?? 0, AFTER_BUSY.firstMs, AFTER_BUSY.longestMs);
-  }
-
-  return {
-    onDemand(node, rate) {
-      if (now() < (nextLooks.get(node.id) ?? 0)) return;
-      nextLooks.set(node.id, Number.POSITIVE_INFINITY);
-      tasks.run(async () => {
-        const pauseMs = await look(node, rate).catch((error: unknown) => {
-          log.debug(`Could not look at the paths to ${node.name}: ${messageOf(error)}`);
-          return LOOK_EVERY_MS;
-        });
-        nextLooks.set(node.id, now() + pauseMs);
-      });
-    },
-
-    onIdle(tunnel) {
-      const reason = `it had no traffic for ${formatDuration(settings()['idle-seconds'] * 1000)}`;
-      tasks.run(async () => {
-        if (!(await releases.initiate(tunnel, { reason }, quietOperation()))) return void keptByPeer.add(tunnel);
-        // Traffic that starts again should not have to wait for the next look.
-        if (Number.isFinite(nextLooks.get(tunnel.peer.id))) nextLooks.delete(tunnel.peer.id);
-        pathDecisions.idle++;
-        log.info(`Removed ${tunnel.interface}: ${reason}`);
-      });
-    },
-
-    onFoundSlower({ peer }) {
-      const verdict = { isSlower: true, reason: `${peer.name} found the tunnel slower than Tailscale` };
-      const memory = memoryOf(peer.id);
-      memory.noteVerdict(verdict, undefined, now());
-      pathDecisions.slower++;
-      tasks.run(async () => {
-        const pair = await tailnet.find(peer).catch(() => undefined);
-        memory.notePathsOfObstacle(pair && (await describePaths(pair)));
-      });
-    },
-
-    onUp: ({ peer, lifespan }) => memories.get(peer.id)?.noteTunnel(lifespan === 'on-demand'),
-    forget() {
-      memories.clear();
-      for (const [id, at] of nextLooks) if (Number.isFinite(at)) nextLooks.delete(id);
-    },
-    memoryOf: (nodeId) => memories.get(nodeId),
-    isKeptByPeer: (tunnel) => keptByPeer.has(tunnel),
-  };
 }

@@ -1,9 +1,9 @@
 import type { PathName } from '../../protocol/messages.ts';
 import { couldRunWirescale, type Peer } from '../../tailnet/identity.ts';
 import { splitId } from '../../tailnet/node-id.ts';
-import { faultOf } from '../../tunnel/state/states.ts';
-import type { Tunnel } from '../../tunnel/state/tunnel.ts';
-import type { PeerMemory } from './memory.ts';
+import type { Services } from '../../tunnel/services.ts';
+import { isEstablished } from '../../tunnel/state/states.ts';
+import { isTransparent } from '../../tunnel/state/tunnel.ts';
 
 /** One entry of `peers` in `wirescale status --json`. Every user may read it. */
 export interface PeerStatus {
@@ -14,42 +14,23 @@ export interface PeerStatus {
   readonly reason: string;
 }
 
-export interface Circumstances {
-  readonly tunnels: readonly Tunnel[];
-  readonly memory: PeerMemory | undefined;
-  readonly isHeld: boolean;
-  readonly isKeptByPeer: (tunnel: Tunnel) => boolean;
-  /** The reason for a peer of which nothing else is known. */
-  readonly otherwise: string;
-}
-
-export function describePeer(peer: Peer, circumstances: Circumstances): PeerStatus {
-  const tunnel = circumstances.tunnels.find(({ kind }) => kind === 'transparent');
-  const isCarrying = tunnel?.state.name === 'up';
-  return {
+/** `otherwise` is the reason for a peer of which nothing else is known. */
+export function describePeer({ registry, controllers, holds }: Services, peer: Peer, otherwise: string): PeerStatus {
+  const entry = (path: PathName, reason: string): PeerStatus => ({
     peer: peer.name,
     peerId: splitId(peer.id).stableId,
-    path: isCarrying ? 'tunnel' : 'tailscale',
-    reason: isCarrying ? whyTunnel(tunnel, circumstances) : whyTailscale(peer, tunnel, circumstances),
-  };
-}
-
-function whyTunnel(tunnel: Tunnel, { memory, isKeptByPeer }: Circumstances): string {
-  if (tunnel.lifespan === 'bench') return 'a benchmark is running';
-  if (tunnel.lifespan === 'lasting' || isKeptByPeer(tunnel)) return '"upgrade" or "auto" asked for the tunnel';
-  if (tunnel.role === 'responder') return 'the peer made the tunnel on demand, and compares the paths';
-  return memory?.approval?.reason ?? 'there is traffic, and the paths are being compared';
-}
-
-function whyTailscale(peer: Peer, tunnel: Tunnel | undefined, circumstances: Circumstances): string {
-  const { tunnels, memory, isHeld, otherwise } = circumstances;
+    path,
+    reason,
+  });
+  const tunnels = registry.withPeer(peer.id);
+  const tunnel = tunnels.find(isTransparent);
   if (tunnel) {
-    const fault = faultOf(tunnel.state);
-    if (fault) return `the tunnel has fallen back: ${fault.reason}`;
-    return `the tunnel is ${tunnel.state.name === 'closing' ? 'closing' : 'starting'}`;
+    const { by, reason } = controllers.of(tunnel).traffic;
+    if (by === 'tunnel') return entry('tunnel', reason.text);
+    return entry('tailscale', isEstablished(tunnel) ? `the tunnel has fallen back: ${reason.text}` : reason.text);
   }
-  if (tunnels.length > 0) return 'its tunnel is a configured one, with addresses of its own';
-  if (isHeld) return 'its tunnel was taken down here; "wirescale upgrade" lifts that';
-  if (!couldRunWirescale(peer)) return peer.os === 'linux' ? 'it is offline' : 'it does not run Linux';
-  return memory?.obstacle?.reason ?? otherwise;
+  if (tunnels.length > 0) return entry('tailscale', 'its tunnel is a configured one, with addresses of its own');
+  if (holds.has(peer.id)) return entry('tailscale', 'its tunnel was taken down here; "wirescale upgrade" lifts that');
+  if (couldRunWirescale(peer)) return entry('tailscale', otherwise);
+  return entry('tailscale', peer.os === 'linux' ? 'it is offline' : 'it does not run Linux');
 }

@@ -39,7 +39,8 @@ export function judge(rounds: readonly Round[]): Verdict | undefined {
   const isLater = inAll(
     ({ tunnel, tailscale }) => delayOf(tunnel) > DELAY.factor * delayOf(tailscale) + DELAY.marginMs,
   );
-  const [lost, lostOnTailscale] = [lossOf(rounds, 'tunnel'), lossOf(rounds, 'tailscale')];
+  const lost = lossOf(rounds, 'tunnel');
+  const lostOnTailscale = lossOf(rounds, 'tailscale');
   const mayBeLossy = lost.share > LOSS.factor * lostOnTailscale.share;
   const isLossy = lost.count >= LOSS.atLeast && lost.share > LOSS.share + LOSS.factor * lostOnTailscale.share;
   const slower = (what: string, figure: (sample: PathSample) => string): Verdict => ({
@@ -62,7 +63,7 @@ export function judge(rounds: readonly Round[]): Verdict | undefined {
   return { isSlower: false, reason: `the tunnel carried ${ours}, against ${theirs} on Tailscale` };
 }
 
-/** The least, since queues come and go with the traffic. */
+/** The shortest round trip stands for the path's delay, since queues come and go with the traffic. */
 function delayOf({ roundTrips }: PathSample): number {
   return Math.min(...roundTrips);
 }

@@ -5,12 +5,14 @@ import { NETLINK_GENERIC, type Netlink, openNetlink } from '../netlink/socket.ts
 import { findProgram } from '../programs.ts';
 import type { Backend, BackendName } from './device.ts';
 import { openKernelBackend } from './kernel.ts';
-import { awaitExit, createUserspaceBackend, hasControlSocket, WIREGUARD_GO } from './userspace.ts';
+import { clearControlSocket, createUserspaceBackend, hasControlSocket, hasCrashed, WIREGUARD_GO } from './userspace.ts';
 
 export interface WireGuard {
   /** The best backend that this host has now. */
   choose(): Promise<Backend>;
   backend(name: BackendName): Promise<Backend>;
+  /** For a link that has gone: whether its wireguard-go was killed, and so took the link with it. */
+  hasCrashed(device: string): Promise<boolean>;
   /** Deletes the link of that name, provided that it is ours. */
   remove(device: string): Promise<void>;
 }
@@ -32,6 +34,7 @@ export function createWireGuard(route: Netlink): WireGuard {
 
   return {
     choose,
+    hasCrashed,
     backend: async (name) => (name === 'userspace' ? userspace : (kernel ?? choose())),
     async remove(device) {
       const link = await findLink(route, device);
@@ -39,7 +42,7 @@ export function createWireGuard(route: Netlink): WireGuard {
       const isNewborn = link?.kind === 'tun' && !link.up && (await hasControlSocket(device));
       if (link && link.group !== LINK_GROUP && !isNewborn) return;
       if (link) await deleteLink(route, link);
-      if (link?.kind !== 'wireguard') await awaitExit(device);
+      if (link?.kind !== 'wireguard') await clearControlSocket(device);
     },
   };
 }

@@ -1,8 +1,11 @@
 // wireguard-go, driven over its control socket as https://www.wireguard.com/xplatform/ describes.
+import { once } from 'node:events';
 import { rm, writeFile } from 'node:fs/promises';
+import { connect } from 'node:net';
 import { formatEndpoint, splitHostPort } from '../../common/address.ts';
 import { pollUntil } from '../../common/async.ts';
-import { ignoring } from '../../common/errors.ts';
+import { USERSPACE } from '../../common/durations.ts';
+import { errnoOf, ignoring } from '../../common/errors.ts';
 import { exists } from '../../common/files.ts';
 import { type Key, keyBytes, publicKeyOf } from '../../common/keys.ts';
 import { LINK_GROUP } from '../../routing/numbers.ts';
@@ -13,7 +16,6 @@ import { type Converse, createControlSockets, socketPath } from './control-socke
 import type { Backend, DeviceChange, DeviceState } from './device.ts';
 
 export const WIREGUARD_GO = 'wireguard-go';
-const TIMEOUT_MS = 10_000;
 
 export function createUserspaceBackend(route: Netlink): Backend {
   const converse = createControlSockets();
@@ -21,7 +23,7 @@ export function createUserspaceBackend(route: Netlink): Backend {
   return {
     name: 'userspace',
     async create(device) {
-      // It puts itself in the background, and lives for as long as its link does.
+      // wireguard-go puts itself in the background, and lives for as long as its link does.
       await run(WIREGUARD_GO, [device]);
       // The background process sets an MTU of its own as it starts, and answers only after that.
       await read(device);
@@ -31,9 +33,9 @@ export function createUserspaceBackend(route: Netlink): Backend {
     },
     async start(device, mtu) {
       await changeLink(route, device, { mtu, up: true });
-      // It learns of the change a moment later, and shows that by binding some port.
+      // wireguard-go learns of the change a moment later, and shows that by binding some port.
       const isBound = async (): Promise<boolean> => Boolean((await read(device))?.listenPort);
-      if (!(await pollUntil(isBound, TIMEOUT_MS))) throw new Error(`${WIREGUARD_GO} did not start`);
+      if (!(await pollUntil(isBound, USERSPACE.requestMs))) throw new Error(`${WIREGUARD_GO} did not start`);
     },
     async change(device, change) {
       await converse(device, ['set=1', ...encodeChange(change)]);
@@ -53,9 +55,25 @@ export function hasControlSocket(device: string): Promise<boolean> {
   return exists(socketPath(device));
 }
 
-/** A wireguard-go that has lost its link deletes the socket by name as it exits, which would end a successor. */
-export async function awaitExit(device: string): Promise<void> {
-  await pollUntil(async () => !(await hasControlSocket(device)), 2000);
+/**
+ * Waits for the wireguard-go of a link that has gone. One that exits in order removes its control socket, and one that
+ * is killed leaves a socket on which nobody listens.
+ */
+export async function hasCrashed(device: string): Promise<boolean> {
+  let errno: string | undefined;
+  async function hasExited(): Promise<boolean> {
+    const socket = connect(socketPath(device));
+    errno = await once(socket, 'connect').then(() => undefined, errnoOf);
+    socket.destroy();
+    return errno === 'ENOENT' || errno === 'ECONNREFUSED';
+  }
+  await pollUntil(hasExited, USERSPACE.exitMs);
+  return errno === 'ECONNREFUSED';
+}
+
+/** An exiting wireguard-go deletes its socket by name, which would end a successor. So this waits for it first. */
+export async function clearControlSocket(device: string): Promise<void> {
+  await hasCrashed(device);
   await rm(socketPath(device), { force: true });
 }
 

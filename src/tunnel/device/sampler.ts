@@ -1,70 +1,63 @@
-import { now } from '../../common/async.ts';
+import { coalesce, now, withinRunningTime } from '../../common/async.ts';
+import { LIVENESS } from '../../common/durations.ts';
 import type { LinkCounters } from '../../host/counters.ts';
-import type { HostQueries } from '../../host/queries.ts';
 import type { DeviceState } from '../../host/wireguard/device.ts';
+import type { Sample, TaskResults } from '../control/events.ts';
+import { HEARTBEAT_BYTES } from '../control/liveness.ts';
+import type { Platform } from '../platform.ts';
 import type { Tunnel } from '../state/tunnel.ts';
 
-/** A WireGuard keepalive, which is all overhead. */
-export const HEARTBEAT_BYTES = 32;
-
-/** One reading of a tunnel's counters, which only grow. Their units do not matter. */
-export interface Sample {
-  /** Anything authentic from the peer, and anything sent to it. */
-  readonly heard: number;
-  readonly sent: number;
-  /** Bytes of traffic, as opposed to heartbeats. */
-  readonly dataIn: number;
-  readonly dataOut: number;
-  /** Handshakes add to those two as well. */
-  readonly countsHandshakes: boolean;
-}
-
-/** Asking a wireguard-go costs far more than reading a link's counters, so an idle one is asked less often. */
-const IDLE_USERSPACE_MS = 2500;
-
 /** Reads tunnels' counters, whichever WireGuard backend they have. */
-export interface Sampler {
-  /** A tunnel whose device is gone maps to undefined; one that cannot be read just now is left out. */
-  sample(tunnels: readonly Tunnel[]): Promise<Map<Tunnel, Sample | undefined>>;
-  expectChange(tunnel: Tunnel): void;
-}
+export class Sampler {
+  /** The last answer of each wireguard-go, with the sample that it was part of. */
+  private readonly recent = new WeakMap<Tunnel, { device: DeviceState; sample: Sample; freshUntil: number }>();
+  private readonly asked = new Set<string>();
 
-export function createSampler(
-  queries: Pick<HostQueries, 'counters'>,
-  read: (tunnel: Tunnel) => Promise<DeviceState | undefined>,
-): Sampler {
-  const recent = new WeakMap<Tunnel, { readonly sample: Sample; readonly at: number }>();
+  constructor(
+    private readonly platform: Pick<Platform, 'queries' | 'wireguard'>,
+    private readonly read: (tunnel: Tunnel) => Promise<DeviceState | undefined>,
+  ) {}
 
-  /** A tun link counts only what is inside the tunnel. */
-  async function userspaceSample(tunnel: Tunnel, link: LinkCounters): Promise<Sample | undefined> {
-    const [dataIn, dataOut] = [link.rxBytes, link.txBytes];
-    const last = recent.get(tunnel);
-    const isIdle = last?.sample.dataIn === dataIn && last.sample.dataOut === dataOut;
-    if (isIdle && now() - last.at < IDLE_USERSPACE_MS) return last.sample;
-    const device = await read(tunnel);
-    if (!device) return undefined;
-    const sample = { heard: device.rxBytes, sent: device.txBytes, dataIn, dataOut, countsHandshakes: false };
-    recent.set(tunnel, { sample, at: now() });
-    return sample;
+  /** All the tunnels that are sampled at the same moment share one read of the links' counters. */
+  private readonly readLinks = coalesce(async () => {
+    const names = new Set(this.asked);
+    this.asked.clear();
+    return this.platform.queries.counters(names);
+  });
+
+  async sample(tunnel: Tunnel): Promise<TaskResults['read-counters']> {
+    this.asked.add(tunnel.interface);
+    const link = (await this.readLinks()).get(tunnel.interface);
+    if (link && tunnel.backend === 'kernel') return kernelSample(link);
+    const sample = link && (await this.userspaceSample(tunnel, link));
+    return sample ?? ((await this.platform.wireguard.hasCrashed(tunnel.interface)) ? 'crashed' : 'deleted');
   }
 
-  return {
-    async sample(tunnels) {
-      const links = queries.counters(new Set(tunnels.map((tunnel) => tunnel.interface)));
-      const samples = new Map<Tunnel, Sample | undefined>();
-      for (const tunnel of tunnels) {
-        const link = links.get(tunnel.interface);
-        if (!link || tunnel.backend === 'kernel') samples.set(tunnel, link && kernelSample(link));
-        else
-          await userspaceSample(tunnel, link).then(
-            (sample) => samples.set(tunnel, sample),
-            () => undefined,
-          );
-      }
-      return samples;
-    },
-    expectChange: (tunnel) => void recent.delete(tunnel),
-  };
+  lastAnswer(tunnel: Tunnel): DeviceState | undefined {
+    return this.recent.get(tunnel)?.device;
+  }
+
+  /** Makes the next sample ask wireguard-go, even if the link is idle. */
+  expectChange(tunnel: Tunnel): void {
+    const last = this.recent.get(tunnel);
+    if (last) last.freshUntil = 0;
+  }
+
+  /** A tun link counts only what is inside the tunnel, so heartbeats show only in wireguard-go's own counters. */
+  private async userspaceSample(tunnel: Tunnel, link: LinkCounters): Promise<Sample | 'hung' | undefined> {
+    const traffic = { dataIn: link.rxBytes, dataOut: link.txBytes };
+    const last = this.recent.get(tunnel);
+    const isIdle = last?.sample.dataIn === traffic.dataIn && last.sample.dataOut === traffic.dataOut;
+    if (isIdle && now() < last.freshUntil) return last.sample;
+    const reading = this.read(tunnel).then((device) => ({ device }));
+    const answer = await withinRunningTime(LIVENESS.hungAfterMs, reading);
+    if (!answer) return 'hung';
+    const { device } = answer;
+    if (!device) return undefined;
+    const sample = { heard: device.rxBytes, sent: device.txBytes, ...traffic, countsHandshakes: false };
+    this.recent.set(tunnel, { device, sample, freshUntil: now() + LIVENESS.idleUserspacePollMs });
+    return sample;
+  }
 }
 
 /** A kernel link counts every WireGuard message, and a heartbeat is one with nothing but its overhead. */

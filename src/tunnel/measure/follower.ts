@@ -2,26 +2,26 @@ import { once } from 'node:events';
 import { createServer, type Server, type Socket } from 'node:net';
 import { parseAddress } from '../../common/address.ts';
 import { abortable, within } from '../../common/async.ts';
+import { CALLS, MEASURING } from '../../common/durations.ts';
 import { messageOf, WirescaleError } from '../../common/errors.ts';
-import type { Reporter } from '../../common/report.ts';
+import { orLog, type Reporter } from '../../common/report.ts';
 import type { Channel } from '../../protocol/channel.ts';
-import { MAX_RUN_SECONDS, STEP_TIMEOUT_MS } from '../../protocol/limits.ts';
+import { MAX_RUN_SECONDS } from '../../protocol/limits.ts';
 import { type MessageOf, PATHS } from '../../protocol/messages.ts';
+import { shareableError } from '../../protocol/peer-errors.ts';
+import type { Stream } from '../../protocol/streams.ts';
 import { CONTROL_PORT, MEASURING_PORTS } from '../../routing/numbers.ts';
-import type { FeatureOpening } from '../negotiate/calls.ts';
+import type { Services } from '../services.ts';
 import type { Tunnel } from '../state/tunnel.ts';
 import { addressesOn } from './addresses.ts';
 import { answerEchoes, runLoad } from './load.ts';
-import { adoptStream, CONNECT_TIMEOUT_MS, type Stream } from './streams.ts';
+import type { MeasuringLock } from './lock.ts';
 import type { TrafficMeter } from './traffic.ts';
-import type { MeasuringTurns } from './turns.ts';
-
-const NEXT_ORDER_MS = MAX_RUN_SECONDS * 1000 + STEP_TIMEOUT_MS;
-const LINGER_MS = 2000;
 
 /** Answers a peer that measures. It sends and takes load only when asked in that conversation, for the time agreed. */
 export interface MeasuringFollower {
-  serve(channel: Channel, opening: FeatureOpening, report: Reporter): Promise<void> | undefined;
+  serve(channel: Channel, tunnelId: string, report: Reporter): Promise<void>;
+  /** True if the connection belongs to the measurement under way. */
   takeConnection(socket: Socket, address: string): boolean;
 }
 
@@ -31,7 +31,11 @@ interface Session {
   onLoad?: (stream: Stream) => void;
 }
 
-export function createMeasuringFollower(turns: MeasuringTurns, meter: Pick<TrafficMeter, 'read'>): MeasuringFollower {
+export function createMeasuringFollower(
+  { tcp, log }: Services,
+  lock: MeasuringLock,
+  meter: TrafficMeter,
+): MeasuringFollower {
   let session: Session | undefined;
 
   function takeConnection(socket: Socket, address: string): boolean {
@@ -44,9 +48,9 @@ export function createMeasuringFollower(turns: MeasuringTurns, meter: Pick<Traff
     const { echoes, onLoad } = session;
     if (isFor('load') && onLoad) {
       session.onLoad = undefined;
-      onLoad(adoptStream(socket));
+      onLoad(tcp.adopt(socket));
     } else if (isFor('echo') && echoes.length < PATHS.length) {
-      const stream = adoptStream(socket);
+      const stream = tcp.adopt(socket);
       echoes.push(stream);
       answerEchoes(stream);
     } else socket.destroy();
@@ -55,22 +59,23 @@ export function createMeasuringFollower(turns: MeasuringTurns, meter: Pick<Traff
 
   async function carryLoad(channel: Channel, current: Session, { load, ms }: MessageOf<'load'>): Promise<void> {
     const { pair, signal } = channel;
-    turns.charge(pair, ms / 1000);
+    lock.charge(pair, ms / 1000);
     const called = new Promise<Stream>((resolve) => {
       current.onLoad = resolve;
     });
     channel.send({ type: 'serving' });
-    const stream = await abortable(within(2 * CONNECT_TIMEOUT_MS, called), signal);
+    const stream = await abortable(within(2 * MEASURING.connectMs, called), signal);
     if (!stream) throw channel.violation('it did not call for the load that it asked for');
-    const otherBytes = async (): Promise<number> => (await meter.read()).byNode.get(pair.peer.id)?.received ?? 0;
+    const otherBytes = (): Promise<number> => meter.receivedFrom(pair.peer.id);
     try {
       const role = { sends: load !== 'send', receives: load !== 'receive', ms, otherBytes };
       channel.send({ type: 'loaded', observation: await runLoad(stream, role, signal) });
-      // The leader may still be counting.
-      setTimeout(() => stream.close(), LINGER_MS).unref();
+      setTimeout(() => stream.close(), MEASURING.lingerMs).unref();
     } catch (error) {
       stream.close();
-      throw error instanceof WirescaleError ? error : loadFailed(error);
+      throw error instanceof WirescaleError
+        ? error
+        : shareableError('bench-failed', `A run of load failed: ${messageOf(error)}.`, 'Try again.');
     }
   }
 
@@ -81,7 +86,7 @@ export function createMeasuringFollower(turns: MeasuringTurns, meter: Pick<Traff
       (socket) => takeConnection(socket, parseAddress(socket.remoteAddress ?? '') ?? '') || socket.destroy(),
     );
     await once(server.listen(CONTROL_PORT, addressesOn('tunnel', tunnel, channel.pair).from), 'listening');
-    return server.on('error', () => undefined);
+    return server.on('error', orLog(log, 'take a connection inside the tunnel'));
   }
 
   async function follow(channel: Channel, tunnel: Tunnel): Promise<void> {
@@ -91,10 +96,10 @@ export function createMeasuringFollower(turns: MeasuringTurns, meter: Pick<Traff
     try {
       channel.send({ type: 'serving' });
       for (;;) {
-        const order = await channel.expectWithin(NEXT_ORDER_MS, 'serve', 'load', 'done');
+        const order = await channel.expectWithin(MAX_RUN_SECONDS * 1000 + CALLS.replyMs, 'serve', 'load', 'done');
         if (order.type === 'done') return;
         if (order.type === 'load') await carryLoad(channel, current, order);
-        else await turns.divert(tunnel, order.via === 'tailscale').then(() => channel.send({ type: 'serving' }));
+        else await lock.route(tunnel, order.via).then(() => channel.send({ type: 'serving' }));
       }
     } finally {
       session = undefined;
@@ -105,19 +110,10 @@ export function createMeasuringFollower(turns: MeasuringTurns, meter: Pick<Traff
 
   return {
     takeConnection,
-    serve(channel, opening, report) {
-      if (opening.type !== 'measure') return undefined;
-      return turns.follow(channel, opening.tunnel, (tunnel) => {
+    serve: (channel, tunnelId, report) =>
+      lock.follow(channel, tunnelId, (tunnel) => {
         report.step(`${channel.pair.peer.name} is measuring ${tunnel.interface}`);
         return follow(channel, tunnel);
-      });
-    },
+      }),
   };
-}
-
-function loadFailed(cause: unknown): WirescaleError {
-  return new WirescaleError('bench-failed', `A run of load failed: ${messageOf(cause)}.`, {
-    hint: 'Try again.',
-    shareable: true,
-  });
 }

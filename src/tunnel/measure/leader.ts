@@ -1,20 +1,18 @@
 import { sleep } from '../../common/async.ts';
+import { MEASURING } from '../../common/durations.ts';
 import { messageOf, WirescaleError } from '../../common/errors.ts';
 import type { Operation } from '../../common/report.ts';
-import { type Channel, converse } from '../../protocol/channel.ts';
-import type { Dial } from '../../protocol/dial.ts';
+import type { Channel } from '../../protocol/channel.ts';
 import { type Load, type Observation, PATHS, type PathName } from '../../protocol/messages.ts';
+import { shareableError } from '../../protocol/peer-errors.ts';
+import { openStream, type Stream } from '../../protocol/streams.ts';
 import { CONTROL_PORT, MEASURING_PORTS } from '../../routing/numbers.ts';
-import { findPeer, type Tailnet } from '../../tailnet/tailnet.ts';
+import type { Services } from '../services.ts';
 import type { Tunnel } from '../state/tunnel.ts';
 import { addressesOn } from './addresses.ts';
 import { type Echoing, runLoad, timeEchoes } from './load.ts';
-import { openStream, type Stream } from './streams.ts';
+import type { MeasuringLock } from './lock.ts';
 import type { TrafficMeter } from './traffic.ts';
-import { type MeasuringTurns, requireCarrying } from './turns.ts';
-
-/** Lets the routers' queues empty after a run. */
-const DRAIN_MS = 100;
 
 export interface LoadResult {
   readonly here: Observation;
@@ -36,29 +34,18 @@ export type Measure = <T>(
   script: (measurement: Measurement) => Promise<T>,
 ) => Promise<T>;
 
-interface Dependencies {
-  readonly tailnet: Pick<Tailnet, 'find'>;
-  readonly dial: Dial;
-  readonly turns: MeasuringTurns;
-  readonly meter: Pick<TrafficMeter, 'read'>;
-}
-
-export function createMeasure({ tailnet, dial, turns, meter }: Dependencies): Measure {
+export function createMeasure({ tcp }: Services, lock: MeasuringLock, meter: TrafficMeter): Measure {
   let streamsOpened = 0;
 
   async function lead<T>(channel: Channel, tunnel: Tunnel, script: (each: Measurement) => Promise<T>): Promise<T> {
     const { pair, signal } = channel;
     const streams: Stream[] = [];
     const echoes = new Map<PathName, Stream>();
-    const otherBytes = async (): Promise<number> => (await meter.read()).byNode.get(pair.peer.id)?.received ?? 0;
+    const otherBytes = (): Promise<number> => meter.receivedFrom(pair.peer.id);
 
     async function open(path: PathName, use: 'echo' | 'load'): Promise<Stream> {
-      const stream = await openStream(
-        addressesOn(path, tunnel, pair),
-        MEASURING_PORTS[path][use],
-        streamsOpened++,
-        signal,
-      );
+      const addresses = addressesOn(path, tunnel, pair);
+      const stream = await openStream(tcp.connect, addresses, MEASURING_PORTS[path][use], streamsOpened++, signal);
       streams.push(stream);
       return stream;
     }
@@ -72,8 +59,8 @@ export function createMeasure({ tailnet, dial, turns, meter }: Dependencies): Me
       const { observation: peer } = await channel.expect('loaded');
       stream.close();
       // Had the tunnel fallen back meanwhile, its other traffic would have been counted for the wrong path.
-      requireCarrying(pair, tunnel);
-      await sleep(DRAIN_MS, signal);
+      lock.requireWorking(pair, tunnel);
+      await sleep(MEASURING.drainMs, signal);
       return { here, peer };
     }
 
@@ -93,7 +80,7 @@ export function createMeasure({ tailnet, dial, turns, meter }: Dependencies): Me
       return await script({
         async moveTrafficTo(path) {
           channel.send({ type: 'serve', via: path });
-          await Promise.all([turns.divert(tunnel, path === 'tailscale'), channel.expect('serving')]);
+          await Promise.all([lock.route(tunnel, path), channel.expect('serving')]);
         },
         roundTrips: (path, echoing) => explaining(path, roundTrips(path, echoing)),
         load: (path, direction, ms) => explaining(path, load(path, direction, ms)),
@@ -103,29 +90,23 @@ export function createMeasure({ tailnet, dial, turns, meter }: Dependencies): Me
     }
   }
 
-  return async (tunnel, { id, signal }, script) => {
-    const pair = await findPeer(tailnet, tunnel.peer);
-    async function talk(channel: Channel): ReturnType<typeof script> {
+  return (tunnel, { id, signal }, script) =>
+    lock.lead(tunnel, signal, async (channel) => {
       channel.send({ type: 'measure', request: id, tunnel: tunnel.id });
       await channel.expect('serving');
       const result = await lead(channel, tunnel, script);
       channel.send({ type: 'done' });
       return result;
-    }
-    return turns.lead(pair, tunnel, async () => converse(await dial(pair, 'talk', signal), pair, signal, talk), signal);
-  };
+    });
 }
 
 function failedOn(path: PathName, { pair: { peer } }: Channel, tunnel: Tunnel, cause: unknown): WirescaleError {
   const hasOwnInterface = path === 'tunnel' && tunnel.kind === 'configured';
-  return new WirescaleError(
+  return shareableError(
     'bench-failed',
     `Could not measure ${path === 'tunnel' ? 'the tunnel' : 'Tailscale'} to ${peer.name}: ${messageOf(cause)}.`,
-    {
-      hint: hasOwnInterface
-        ? `The firewall on ${peer.name} must let in TCP port ${CONTROL_PORT} on ${tunnel.remoteInterface}.`
-        : `Try again. "wirescale doctor ${peer.name}" checks the way there.`,
-      shareable: true,
-    },
+    hasOwnInterface
+      ? `The firewall on ${peer.name} must let in TCP port ${CONTROL_PORT} on ${tunnel.remoteInterface}.`
+      : `Try again. "wirescale doctor ${peer.name}" checks the way there.`,
   );
 }

@@ -2,17 +2,18 @@
 
 import { performance } from 'node:perf_hooks';
 import { abortable, now, sleep, within } from '../../common/async.ts';
+import { MEASURING } from '../../common/durations.ts';
 import { busySeconds } from '../../host/counters.ts';
 import type { Observation } from '../../protocol/messages.ts';
-import { CHUNK_BYTES, CONNECT_TIMEOUT_MS, type Stream } from './streams.ts';
+import { CHUNK_BYTES, type Stream } from '../../protocol/streams.ts';
 
 /** The share of a run that is left to TCP's slow start, and not counted. */
 const WARM_UP = 0.25;
+/** The rest of a run is counted in this many parts, whose spread shows how steady the rate is. */
 const PARTS = 2;
-/** The sender goes on for a little, since the receiver began later. */
-const OVERRUN_MS = 300;
+/** The daemon was the limit if its event loop was busy for this share of a run. */
 const SATURATED = 0.9;
-/** Enough for any measurement, and too little to be load. */
+/** A peer gets this many pings answered, which is enough for any measurement and too little to serve as load. */
 const MAX_ECHOES = 20_000;
 
 export interface Role {
@@ -31,15 +32,18 @@ export interface Echoing {
 
 export async function runLoad(stream: Stream, role: Role, signal: AbortSignal): Promise<Observation> {
   const { sends, receives, ms, otherBytes } = role;
-  if (sends) sendUntil(stream, now() + ms + OVERRUN_MS);
+  if (sends) sendUntil(stream, now() + ms + MEASURING.overrunMs);
   if (receives && stream.received === 0) await arrival(stream, signal);
   await sleep(ms * WARM_UP, signal);
   const otherBefore = await otherBytes();
 
-  const [began, busyBefore, loopBefore] = [now(), busySeconds(), performance.eventLoopUtilization()];
+  const began = now();
+  const busyBefore = busySeconds();
+  const loopBefore = performance.eventLoopUtilization();
   const bitsPerSecond: number[] = [];
   for (let part = 0; part < PARTS; part++) {
-    const [from, before] = [now(), stream.received];
+    const from = now();
+    const before = stream.received;
     await sleep((ms * (1 - WARM_UP)) / PARTS, signal);
     bitsPerSecond.push((8000 * (stream.received - before)) / (now() - from));
   }
@@ -54,7 +58,7 @@ export async function runLoad(stream: Stream, role: Role, signal: AbortSignal): 
 
 function sendUntil({ socket }: Stream, deadline: number): void {
   const chunk = Buffer.alloc(CHUNK_BYTES);
-  // Each write waits for a turn of the event loop, or a fast path would starve the daemon's timers.
+  // Each write waits for the event loop's next pass, or a fast path would starve the daemon's timers.
   const next = (): unknown => now() < deadline && socket.write(chunk, (error) => error || setImmediate(next));
   next();
 }
@@ -62,7 +66,7 @@ function sendUntil({ socket }: Stream, deadline: number): void {
 async function arrival(stream: Stream, signal: AbortSignal): Promise<void> {
   const hasCome = await abortable(
     within(
-      CONNECT_TIMEOUT_MS,
+      MEASURING.connectMs,
       stream.more().then(() => true),
     ),
     signal,

@@ -1,95 +1,148 @@
-import { type ErrorCode, WirescaleError } from '../../common/errors.ts';
+// Whether root agrees to a tunnel with a node, and with which settings. A peer file consents to a configured tunnel. A
+// command on this host, or a match in daemon.ini, consents to a transparent one.
+
+import { singleAddress } from '../../common/address.ts';
 import type { Reporter } from '../../common/report.ts';
 import { type DaemonSettings, incomingDefaults } from '../../config/daemon-file.ts';
+import { interfaceNameFor } from '../../config/interface-name.ts';
 import { type PeerFile, peerFilePath } from '../../config/load-peer.ts';
-import { PEER_DEFAULTS, type PeerSettings } from '../../config/peer-keys.ts';
+import { PEER_DEFAULTS } from '../../config/peer-keys.ts';
 import { resolve } from '../../config/precedence.ts';
+import { namesPeer, selects } from '../../config/selectors.ts';
+import { shareableError } from '../../protocol/peer-errors.ts';
 import { type Pair, type Peer, rejectRevoked } from '../../tailnet/identity.ts';
-import type { Pins } from '../../tailnet/pins.ts';
+import { tunnelEnded } from '../lifecycle/teardown.ts';
+import type { Services } from '../services.ts';
 import type { SavedTunnel } from '../state/records.ts';
-import type { Tunnel } from '../state/tunnel.ts';
+import type { TeardownCause } from '../state/states.ts';
+import { isTransparent, type Tunnel } from '../state/tunnel.ts';
+import { MASQUERADE_HINT } from './parameters.ts';
 import type { TunnelRequest } from './pending.ts';
 
+/** A spliced tunnel gets its packets from Tailscale's link. A peer of version 2.0.0 takes this MTU from ours. */
+const TAILSCALE_MTU = 1280;
+
 /** What has been asked for. Without a kind, a peer file selects a configured tunnel, and none a transparent one. */
-export interface ConsentQuery extends Pick<Tunnel, 'origin' | 'overrides'> {
-  readonly kind?: Tunnel['kind'];
-  readonly lifespan?: Tunnel['lifespan'];
+export interface ConsentQuery extends Pick<Tunnel, 'origin' | 'overrides'>, Partial<Pick<Tunnel, 'kind' | 'lifespan'>> {
   /** Nobody typed a command for it, on either host. */
   readonly isAutomatic?: boolean;
 }
 
-/** Decides whether root agrees to a tunnel with a node, and with which settings. Both methods throw if not. */
-export interface Consent {
-  grant(pair: Pair, query: ConsentQuery, report: Reporter): Promise<TunnelRequest>;
-  /** For a tunnel that is being made again, under the names and options that it had. */
-  renew(pair: Pair, former: Tunnel | SavedTunnel, report: Reporter): Promise<TunnelRequest>;
-}
-
-interface Dependencies {
-  readonly settings: () => DaemonSettings;
-  readonly loadPeerFile: (peer: Peer) => Promise<PeerFile | undefined>;
-  readonly pins: Pick<Pins, 'verify'>;
-  /** Undefined if this daemon makes no tunnel without a peer file. */
-  readonly grantWithoutFile: (pair: Pair, query: ConsentQuery) => Promise<TunnelRequest> | undefined;
-  readonly vetoRequest: (pair: Pair, query: ConsentQuery) => void;
-}
-
-export function createConsent({ settings, loadPeerFile, pins, grantWithoutFile, vetoRequest }: Dependencies): Consent {
-  async function configured(
-    pair: Pair,
-    file: PeerFile,
-    { origin, overrides }: ConsentQuery,
-    report: Reporter,
-  ): Promise<TunnelRequest> {
-    await pins.verify(pair.peer);
-    for (const warning of file.warnings) report.warn(warning);
-    const defaults = origin === 'peer' ? incomingDefaults(settings()) : {};
-    const settingsFor = (suffix: number): PeerSettings =>
-      resolve(
-        PEER_DEFAULTS,
-        { source: 'daemon', values: defaults },
-        { source: 'file', values: file.settings(suffix) },
-        { source: 'command line', values: overrides },
-      ).values;
-    return { kind: 'configured', origin, pair, overrides, settingsFor };
-  }
-
-  async function chooseKind(pair: Pair, query: ConsentQuery, report: Reporter): Promise<TunnelRequest> {
-    const { self, peer } = pair;
-    rejectRevoked(pair);
-    const besideFile = query.overrides.transparent ? grantWithoutFile(pair, query) : undefined;
-    if (besideFile) return besideFile;
-    const file = await loadPeerFile(peer);
-    if (file && query.kind !== 'transparent') return configured(pair, file, query, report);
-    const granted = file || query.kind === 'configured' ? undefined : grantWithoutFile(pair, query);
-    if (granted) return granted;
-    const [has, lacks] = file ? [self, peer] : [peer, self];
-    throw refusal(
+/** Throws unless root consents. */
+export async function requireConsent(
+  services: Services,
+  pair: Pair,
+  query: ConsentQuery,
+  report: Reporter,
+): Promise<TunnelRequest> {
+  const { self, peer } = pair;
+  const { origin, overrides, lifespan = 'lasting' } = query;
+  rejectRevoked(pair);
+  const file = overrides.transparent ? undefined : await services.loadPeerFile(peer);
+  const kind = file ? 'configured' : 'transparent';
+  if (query.kind && query.kind !== kind) {
+    const missing = file ? { self: peer, peer: self } : pair;
+    throw shareableError(
       'no-peer-file',
-      `${lacks.name} has no peer file for ${has.name}; a tunnel needs one on each host, or on neither.`,
-      fileHint({ self: lacks, peer: has }),
+      `${missing.self.name} has no peer file for ${missing.peer.name}; a tunnel needs one on each host, or on neither.`,
+      fileHint(missing),
     );
   }
+  const settingsFor = await (file
+    ? configuredSettings(services, peer, file, query, report)
+    : transparentSettings(services, pair, query));
+  if (query.isAutomatic && services.holds.has(peer.id)) throw tunnelEnded(self);
+  return { kind, origin, lifespan, pair, overrides, settingsFor };
+}
 
-  async function grant(pair: Pair, query: ConsentQuery, report: Reporter): Promise<TunnelRequest> {
-    const request = await chooseKind(pair, query, report);
-    vetoRequest(pair, query);
-    return { ...request, lifespan: query.lifespan };
+/** The same for a tunnel that is being made again, under the names and options that it had. */
+export async function renewConsent(
+  services: Services,
+  { self, peer }: Pair,
+  former: Tunnel | SavedTunnel,
+  report: Reporter,
+): Promise<TunnelRequest> {
+  const pair = { self, peer: isTransparent(former) ? peer : { ...peer, name: former.peer.name } };
+  return { ...(await requireConsent(services, pair, former, report)), former };
+}
+
+/** Why a tunnel must end, given daemon.ini and the tailnet's description of its peer as they are now. */
+export function objectionTo(tunnel: Tunnel, peer: Peer, settings: DaemonSettings): TeardownCause | undefined {
+  if (settings['post-quantum'] === 'require' && tunnel.keys.classical === undefined)
+    return { kind: 'lost', reason: 'daemon.ini now requires a post-quantum key, and it has none' };
+  if (!isTransparent(tunnel)) return undefined;
+  const setting = settingFor(tunnel);
+  if (tunnel.origin !== 'command' && !selects(settings[setting], peer))
+    return { kind: 'final', reason: `${peer.name} no longer matches "${setting}" in daemon.ini` };
+  if (peer.masquerade) return { kind: 'lost', reason: `${peer.name} knows this host by a masqueraded address` };
+  const hasMoved = tunnel.settings.AllowedIPs.join() !== peer.addresses.map(singleAddress).join();
+  return hasMoved ? { kind: 'lost', reason: `${peer.name} has another tailnet address` } : undefined;
+}
+
+async function configuredSettings(
+  { pins, settings }: Services,
+  peer: Peer,
+  file: PeerFile,
+  { origin, overrides }: ConsentQuery,
+  report: Reporter,
+): Promise<TunnelRequest['settingsFor']> {
+  await pins.verify(peer);
+  for (const warning of file.warnings) report.warn(warning);
+  const defaults = origin === 'peer' ? incomingDefaults(settings()) : {};
+  return (suffix) =>
+    resolve(
+      PEER_DEFAULTS,
+      { source: 'daemon', values: defaults },
+      { source: 'file', values: file.settings(suffix) },
+      { source: 'command line', values: overrides },
+    ).values;
+}
+
+async function transparentSettings(
+  { pins, settings }: Services,
+  pair: Pair,
+  query: ConsentQuery,
+): Promise<TunnelRequest['settingsFor']> {
+  const { self, peer } = pair;
+  const { origin, overrides } = query;
+  const selectors = settings()[settingFor(query)];
+  if (origin !== 'command' && !selects(selectors, peer)) {
+    const hint = `On ${self.name}, run: sudo wirescale allow ${peer.name}`;
+    throw shareableError('no-peer-file', `${self.name} has not allowed ${peer.name}.`, hint);
   }
-
-  return {
-    grant,
-    async renew({ self, peer }, former, report) {
-      const pair = { self, peer: former.kind === 'configured' ? { ...peer, name: former.peer.name } : peer };
-      return { ...(await grant(pair, former, report)), former };
-    },
-  };
+  if (peer.masquerade) {
+    const message = `Tailscale masquerades ${self.name} as ${peer.masquerade} towards ${peer.name}.`;
+    throw shareableError('address-not-allowed', message, MASQUERADE_HINT);
+  }
+  if (overrides['iptables-accept'] || overrides['iptables-forward'] || overrides['iptables-masquerade']) {
+    const message = `The iptables options need a peer file, and ${self.name} has none for ${peer.name}.`;
+    throw shareableError('no-peer-file', message, fileHint(pair));
+  }
+  // A tag or an owner is enough by itself. A name must still belong to the node that it is pinned to.
+  if (origin === 'command' || namesPeer(selectors, peer)) await pins.verify(peer);
+  const fixed = {
+    Address: self.addresses.map(singleAddress),
+    AllowedIPs: peer.addresses.map(singleAddress),
+    Table: 'off',
+    MTU: TAILSCALE_MTU,
+    suffix: true,
+    // The peer's plain name is left for its configured tunnel.
+    interface: overrides.transparent && !overrides.interface ? interfaceNameFor(`${peer.name}-ts`) : undefined,
+  } as const;
+  const { values } = resolve(
+    PEER_DEFAULTS,
+    { source: 'command line', values: overrides },
+    { source: 'daemon', values: fixed },
+  );
+  return () => values;
 }
 
-export function refusal(code: ErrorCode, message: string, hint: string): WirescaleError {
-  return new WirescaleError(code, message, { hint, shareable: true });
+/** The list in daemon.ini that must select the peer of a transparent tunnel. */
+function settingFor({ origin, lifespan }: ConsentQuery): 'accept' | 'auto' | 'on-demand' {
+  if (origin !== 'auto') return 'accept';
+  return lifespan === 'on-demand' ? 'on-demand' : 'auto';
 }
 
-export function fileHint({ self, peer }: Pair): string {
+function fileHint({ self, peer }: Pair): string {
   return `Create ${peerFilePath(peer.name)} on ${self.name}, with an Address and AllowedIPs.`;
 }

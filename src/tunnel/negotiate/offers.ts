@@ -1,9 +1,9 @@
 // The first two messages of making a tunnel, in which the hosts agree on its keys and addresses.
 
+import { CALLS } from '../../common/durations.ts';
 import { randomKey } from '../../common/keys.ts';
 import type { DaemonSettings } from '../../config/daemon-file.ts';
 import type { Channel } from '../../protocol/channel.ts';
-import { CONVERSATION_TIMEOUT_MS } from '../../protocol/limits.ts';
 import type { MessageOf } from '../../protocol/messages.ts';
 import type { Agreement } from './establish.ts';
 import { bindingOf, checkParameters, parametersOf } from './parameters.ts';
@@ -23,7 +23,9 @@ export async function sendOffer(
   postQuantum: PostQuantum,
   kems: KemSupply,
 ): Promise<Agreement | undefined> {
-  const [{ pair }, tunnelId, secret] = [channel, opening.tunnel, randomKey()];
+  const { pair } = channel;
+  const tunnelId = opening.tunnel;
+  const secret = randomKey();
   const kem = postQuantum === 'off' ? undefined : await kems.take();
   channel.send({
     type: 'offer',
@@ -36,7 +38,7 @@ export async function sendOffer(
     kem: kem?.publicKey,
     terms: parametersOf(pending, secret),
   });
-  const reply = await channel.expectWithin(CONVERSATION_TIMEOUT_MS, 'answer', 'crossed');
+  const reply = await channel.expectWithin(CALLS.conversationMs, 'answer', 'crossed');
   if (reply.type === 'crossed') return undefined;
   const theirs = reply.terms;
   checkParameters(theirs, pending, secret, pair);

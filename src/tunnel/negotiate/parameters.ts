@@ -1,22 +1,18 @@
 import { addressOf, contains } from '../../common/address.ts';
-import { type ErrorCode, WirescaleError } from '../../common/errors.ts';
 import { authenticate, deriveKey, type Key, publicKeyOf } from '../../common/keys.ts';
 import type { PeerSettings } from '../../config/peer-keys.ts';
+import { CAPABILITIES } from '../../protocol/capabilities.ts';
 import type { TunnelParameters } from '../../protocol/messages.ts';
+import { shareableError } from '../../protocol/peer-errors.ts';
 import type { Pair } from '../../tailnet/identity.ts';
-import type { Tunnel } from '../state/tunnel.ts';
+import type { PendingTunnel } from './pending.ts';
 import type { Binding } from './post-quantum.ts';
 
-interface OwnEnd {
-  readonly kind: 'configured' | 'transparent';
-  readonly interface: string;
-  readonly backend: Tunnel['backend'];
-  readonly privateKey: Key;
-  readonly settings: PeerSettings;
-}
+export const MASQUERADE_HINT =
+  'A transparent tunnel cannot translate a masqueraded address. Use a configured one: a peer file on each host.';
 
 export function parametersOf(
-  { interface: name, backend, privateKey, settings }: OwnEnd,
+  { interface: name, backend, privateKey, settings }: PendingTunnel,
   secret: Key,
 ): TunnelParameters {
   return {
@@ -29,6 +25,7 @@ export function parametersOf(
     forwards: settings['iptables-forward'],
     masquerades: settings['iptables-masquerade'],
     isUserspace: backend === 'userspace',
+    capabilities: CAPABILITIES,
   };
 }
 
@@ -36,7 +33,13 @@ export function presharedKeyFor({ PresharedKey }: PeerSettings, secret: Key): Ke
   return PresharedKey ?? deriveKey(secret, 'preshared key');
 }
 
-export function bindingOf(tunnelId: string, pair: Pair, own: OwnEnd, theirs: TunnelParameters, secret: Key): Binding {
+export function bindingOf(
+  tunnelId: string,
+  pair: Pair,
+  own: PendingTunnel,
+  theirs: TunnelParameters,
+  secret: Key,
+): Binding {
   const classicalKey = presharedKeyFor(own.settings, secret);
   return { tunnelId, pair, ownPublicKey: publicKeyOf(own.privateKey), peerPublicKey: theirs.publicKey, classicalKey };
 }
@@ -44,16 +47,14 @@ export function bindingOf(tunnelId: string, pair: Pair, own: OwnEnd, theirs: Tun
 /** Throws, in words that suit both hosts, if the two peer files cannot make a working tunnel. */
 export function checkParameters(
   theirs: TunnelParameters,
-  { kind, settings }: OwnEnd,
+  { kind, settings }: PendingTunnel,
   secret: Key,
   { self, peer }: Pair,
 ): void {
   const ourFile = `${self.name}'s file for ${peer.name}`;
-  const conflict = (code: ErrorCode, message: string, hint: string): WirescaleError =>
-    new WirescaleError(code, message, { hint, shareable: true });
 
   if (settings.PublicKey && settings.PublicKey !== theirs.publicKey) {
-    throw conflict(
+    throw shareableError(
       'key-mismatch',
       `The PublicKey in ${ourFile} is not the key that ${peer.name} uses.`,
       `Put the matching PrivateKey in ${peer.name}'s file, or correct or remove the PublicKey on ${self.name}.`,
@@ -66,7 +67,7 @@ export function checkParameters(
       ourProof && theirs.pskProof
         ? `${self.name} and ${peer.name} have different PresharedKeys.`
         : `Only ${ourProof ? self.name : peer.name} has a PresharedKey in its peer file.`;
-    throw conflict(
+    throw shareableError(
       'psk-mismatch',
       message,
       'Put the same PresharedKey in both files, or in neither to have one generated.',
@@ -77,14 +78,14 @@ export function checkParameters(
     (address) => !settings.AllowedIPs.some((network) => contains(network, address)),
   );
   if (outsider && kind === 'transparent') {
-    throw conflict(
+    throw shareableError(
       'address-not-allowed',
       `${peer.name} has the tailnet address ${outsider}, but Tailscale shows it to ${self.name} as ${peer.addresses.join(' and ')}.`,
-      'A transparent tunnel cannot translate a masqueraded address. Use a configured one: a peer file on each host.',
+      MASQUERADE_HINT,
     );
   }
   if (outsider) {
-    throw conflict(
+    throw shareableError(
       'address-not-allowed',
       `${peer.name}'s Address ${outsider} is outside the AllowedIPs in ${ourFile}.`,
       `Add it to AllowedIPs on ${self.name}, or change the Address on ${peer.name}.`,
@@ -93,7 +94,7 @@ export function checkParameters(
 
   const ours = settings.Address.map(addressOf);
   if (theirs.addresses.every((address) => ours.includes(address))) {
-    throw conflict(
+    throw shareableError(
       'address-not-allowed',
       `${self.name} and ${peer.name} have the same Address in their peer files.`,
       'Give each end of the tunnel an address of its own.',

@@ -1,16 +1,16 @@
 // Agrees on a preshared key that a recording of the conversation does not give away, even to a quantum computer.
 
 import { hkdfSync } from 'node:crypto';
-import { WirescaleError } from '../../common/errors.ts';
+import { KEY_RENEWAL } from '../../common/durations.ts';
+import type { WirescaleError } from '../../common/errors.ts';
 import { deriveKey, type Key, keyBytes, sameBytes } from '../../common/keys.ts';
 import { DAEMON_INI } from '../../common/paths.ts';
+import { type Log, orLog } from '../../common/report.ts';
 import type { Channel } from '../../protocol/channel.ts';
 import type { KemReply } from '../../protocol/messages.ts';
+import { shareableError } from '../../protocol/peer-errors.ts';
 import type { Pair } from '../../tailnet/identity.ts';
 import { splitId } from '../../tailnet/node-id.ts';
-
-/** Lets the command that asked for a tunnel have its answer first. */
-const SPARE_AFTER_MS = 250;
 
 /** What the key is bound to, as one host sees it. */
 export interface Binding {
@@ -25,10 +25,10 @@ export interface Binding {
 export interface KemOffer {
   readonly publicKey: string;
   /** Gives the preshared key. Throws if the reply is not one to this offer. */
-  finish(reply: KemReply, binding: Binding, channel: Pick<Channel, 'violation'>): Key;
+  finish(reply: KemReply, binding: Binding, channel: Channel): Key;
 }
 
-/** With a key pair that serves this one negotiation. */
+/** Makes a key pair that serves one negotiation. */
 export async function offerKem(): Promise<KemOffer> {
   const { publicKey, decapsulate } = (await import('../../common/x-wing.ts')).generateKeyPair();
   return {
@@ -49,10 +49,10 @@ export interface KemSupply {
   refill(): void;
 }
 
-export function createKemSupply(): KemSupply {
+export function createKemSupply(log: Log): KemSupply {
   let spare: KemOffer | undefined;
   async function makeSpare(): Promise<void> {
-    spare ??= await offerKem().catch(() => undefined);
+    spare ??= await offerKem().catch(orLog(log, 'make a post-quantum key pair ahead of time'));
   }
   return {
     async take() {
@@ -60,14 +60,14 @@ export function createKemSupply(): KemSupply {
       spare = undefined;
       return offer ?? offerKem();
     },
-    refill: () => void setTimeout(makeSpare, SPARE_AFTER_MS).unref(),
+    refill: () => void setTimeout(makeSpare, KEY_RENEWAL.spareKeyAfterMs).unref(),
   };
 }
 
 export async function answerKem(
   publicKey: string,
   binding: Binding,
-  channel: Pick<Channel, 'violation'>,
+  channel: Channel,
 ): Promise<{ key: Key; reply: KemReply }> {
   const { encapsulate } = await import('../../common/x-wing.ts');
   const made = unlessInvalid(() => encapsulate(Buffer.from(publicKey, 'base64')));
@@ -105,8 +105,9 @@ function unlessInvalid<T>(compute: () => T): T | undefined {
 
 /** `why` completes the sentence that begins with the peer's name. */
 export function notPostQuantum({ self, peer }: Pair, why: string): WirescaleError {
-  return new WirescaleError('not-post-quantum', `${self.name} requires a post-quantum key, but ${peer.name} ${why}.`, {
-    hint: `Change that on ${peer.name}, or set "post-quantum = prefer" in ${DAEMON_INI} on ${self.name}.`,
-    shareable: true,
-  });
+  return shareableError(
+    'not-post-quantum',
+    `${self.name} requires a post-quantum key, but ${peer.name} ${why}.`,
+    `Change that on ${peer.name}, or set "post-quantum = prefer" in ${DAEMON_INI} on ${self.name}.`,
+  );
 }

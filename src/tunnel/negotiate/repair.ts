@@ -1,48 +1,43 @@
 // The two steps of a recovery: check the path, and move to a new one. Both hosts run them at the same time.
 
 import { createAlarm, now } from '../../common/async.ts';
-import type { Reporter } from '../../common/report.ts';
+import { HANDSHAKE, PATH_CHECK } from '../../common/durations.ts';
+import { orLog } from '../../common/report.ts';
+import { hasCapability } from '../../protocol/capabilities.ts';
 import type { Channel } from '../../protocol/channel.ts';
-import type { Network } from '../../traversal/network.ts';
 import { punch } from '../../traversal/punch.ts';
 import type { Devices } from '../device/devices.ts';
-import type { Lifecycle } from '../device/lifecycle.ts';
-import { HANDSHAKE_TIMEOUT_MS, noHandshake } from '../device/lifecycle.ts';
+import { moveTunnel, noHandshake } from '../lifecycle/steps.ts';
+import type { Services } from '../services.ts';
 import type { Tunnel } from '../state/tunnel.ts';
 import { awaitBothListening } from './establish.ts';
-import type { Proven } from './key-proof.ts';
+import type { Side } from './key-proof.ts';
 
-const HEARTBEAT_EVERY_MS = 40;
-/** The time alone is not enough, since this process may not have run for most of it. */
+/** A check waits for this many heartbeats as well as for its window, since the daemon may not have run for most of that. */
 const FEWEST_HEARTBEATS = 8;
-/** After this many, we are waiting for a handshake, which more packets would not speed up. */
+/** After this many heartbeats, the check is waiting for a handshake, which more packets would not speed up. */
 const QUICK_HEARTBEATS = 25;
-const SLOW_HEARTBEAT_EVERY_MS = 250;
-
-export interface RepairDependencies {
-  readonly network: Network;
-  readonly lifecycle: Pick<Lifecycle, 'move' | 'notePath' | 'usePresharedKeys' | 'agreeOnMtu'>;
-  readonly devices: Pick<Devices, 'read' | 'sendKeepalive' | 'listenOn' | 'aimAt'>;
-}
 
 /**
  * Both hosts send heartbeats through the tunnel, and say whether they heard the other's within the time. An overloaded
  * peer may not have sent any by then, so silence counts only once it says that it has.
  */
 export async function checkBothDirections(
-  devices: Pick<Devices, 'read' | 'sendKeepalive'>,
+  devices: Devices,
   channel: Channel,
   tunnel: Tunnel,
-  { windowMs, saysSent }: { windowMs: number; saysSent: boolean },
+  windowMs: number,
 ): Promise<boolean> {
   const received = async (): Promise<number | undefined> => (await devices.read(tunnel))?.rxBytes;
   const before = await received();
   const deadline = now() + windowMs;
-  let [hasSent, peerHasSent] = [!saysSent, !saysSent];
+  // A peer without the message `sent` is neither told nor waited for.
+  let hasSent = !hasCapability(tunnel.theirs, 'sent');
+  let peerHasSent = hasSent;
   let ours: boolean | undefined;
   let theirs: boolean | undefined;
   async function listen(): Promise<void> {
-    // Only if both have heard can this outlast the check, and then the conversation is over.
+    // This loop must not take a message of the repair that follows a failed check, so it ends once the peer has said no.
     while (theirs === undefined || (theirs && ours === undefined && !peerHasSent)) {
       const message = await channel.expect('sent', 'heard');
       if (message.type === 'sent') peerHasSent = true;
@@ -65,38 +60,26 @@ export async function checkBothDirections(
     }
     if (ours !== undefined && theirs !== undefined) return ours && theirs;
     if (theirs === undefined) await devices.sendKeepalive(tunnel);
-    await alarm.sleep(beats < QUICK_HEARTBEATS ? HEARTBEAT_EVERY_MS : SLOW_HEARTBEAT_EVERY_MS, channel.signal);
+    await alarm.sleep(beats < QUICK_HEARTBEATS ? PATH_CHECK.heartbeatMs : PATH_CHECK.slowHeartbeatMs, channel.signal);
   }
 }
 
 /** Punches a new path and moves the live interface onto it. Its sessions, routes and hooks are left alone. */
-export async function moveToNewPath(
-  { network, lifecycle, devices }: RepairDependencies,
-  channel: Channel,
-  tunnel: Tunnel,
-  { secret, leads, report, saysSent }: Pick<Proven, 'secret' | 'saysSent'> & { leads: boolean; report: Reporter },
-): Promise<void> {
+export async function moveToNewPath(services: Services, tunnel: Tunnel, side: Side): Promise<void> {
+  const { network, devices, stats, log } = services;
   const { isFixed, port, kind } = tunnel.path;
   const fixedPort = isFixed ? port : null;
   try {
-    // WireGuard lends a fixed port to the punch.
-    if (fixedPort) await devices.listenOn(tunnel, 0);
-    const path = await punch(network, {
-      channel,
-      secret,
-      leads,
-      fixedPort,
-      fixedEndpoint: tunnel.settings.Endpoint,
-      report,
-    });
+    // The punch needs a fixed port for its own socket, so WireGuard moves to any free one meanwhile.
+    if (fixedPort) await devices.change(tunnel, { listenPort: 0 });
+    const path = await punch(network, { ...side, fixedPort, fixedEndpoint: tunnel.settings.Endpoint });
     // The kind stays `takeover`, so that tailscaled gets its port back when the tunnel goes.
-    await lifecycle.move(tunnel, kind === 'takeover' ? { ...path, kind } : path);
+    await moveTunnel(services, tunnel, kind === 'takeover' ? { ...path, kind } : path);
   } catch (error) {
-    if (fixedPort) await devices.listenOn(tunnel, fixedPort).catch(() => undefined);
+    if (fixedPort) await devices.change(tunnel, { listenPort: port }).catch(orLog(log, `take port ${port} again`));
     throw error;
   }
-  await awaitBothListening(lifecycle, channel, tunnel);
-  if (!(await checkBothDirections(devices, channel, tunnel, { windowMs: HANDSHAKE_TIMEOUT_MS, saysSent })))
-    throw noHandshake(tunnel);
-  network.stats.recoveries++;
+  await awaitBothListening(services, side.channel, tunnel);
+  if (!(await checkBothDirections(devices, side.channel, tunnel, HANDSHAKE.timeoutMs))) throw noHandshake(tunnel);
+  stats.recoveries++;
 }

@@ -1,11 +1,11 @@
 // The options of an upgrade, and the checks of a request against the tunnels that exist.
-import { WirescaleError } from '../../common/errors.ts';
 import { type Overrides, overridableSchema } from '../../config/overrides.ts';
 import type { PeerKey } from '../../config/peer-keys.ts';
 import type { Channel } from '../../protocol/channel.ts';
+import { shareableError } from '../../protocol/peer-errors.ts';
 import { CONTROL_PORT } from '../../routing/numbers.ts';
 import type { Peer } from '../../tailnet/identity.ts';
-import type { Tunnel } from '../state/tunnel.ts';
+import { isTransparent, type Tunnel } from '../state/tunnel.ts';
 import { preferredName, type TunnelRequest } from './pending.ts';
 
 export interface UpgradeOptions {
@@ -24,7 +24,7 @@ export function findExisting(
   all: readonly Tunnel[],
   before: readonly Tunnel[],
 ): Tunnel | undefined {
-  const transparent = all.find(({ kind }) => kind === 'transparent');
+  const transparent = all.find(isTransparent);
   if (request.kind === 'transparent') return request.overrides.transparent ? transparent : (transparent ?? all[0]);
   // One that was asked for with --transparent is meant to stand beside a configured one.
   const tunnels = all.filter(({ overrides }) => !overrides.transparent);
@@ -73,21 +73,19 @@ function differingKeys(request: TunnelRequest, { settings, suffixNumber }: Upgra
 
 export function checkRemoteInterface(actual: string, expected: string | null | undefined, responder: Peer): void {
   if (!expected || expected === actual) return;
-  throw new WirescaleError(
+  throw shareableError(
     'remote-interface-mismatch',
     `${responder.name} names its interface ${actual}, not ${expected}.`,
-    {
-      hint: `Change --remote-interface, or set "interface = ${expected}" in the peer file on ${responder.name}.`,
-      shareable: true,
-    },
+    `Change --remote-interface, or set "interface = ${expected}" in the peer file on ${responder.name}.`,
   );
 }
 
 /** On the Python original's port, any user of a host could be the one that speaks. */
 export function requirePrivilege({ isPrivileged, pair: { self, peer } }: Channel, { kind }: TunnelRequest): void {
   if (isPrivileged || kind !== 'transparent') return;
-  throw new WirescaleError('peer-blocked', `A transparent tunnel must be negotiated on TCP port ${CONTROL_PORT}.`, {
-    hint: `Allow tcp:${CONTROL_PORT} between ${self.name} and ${peer.name} in the tailnet's ACLs.`,
-    shareable: true,
-  });
+  throw shareableError(
+    'peer-blocked',
+    `A transparent tunnel must be negotiated on TCP port ${CONTROL_PORT}.`,
+    `Allow tcp:${CONTROL_PORT} between ${self.name} and ${peer.name} in the tailnet's ACLs.`,
+  );
 }

@@ -1,10 +1,16 @@
 // How tunnels are written to disk: format 1, which every later version must read. States are spelled as flags there.
 
 import * as z from 'zod/mini';
-import type { LiveState, SavedState } from './states.ts';
-import { firstEstablishedState, hasRoutes, isCommitted, isStarting, isTakenDown, withTries } from './states.ts';
-import type { Tunnel } from './tunnel.ts';
-import { canFallBack, tunnelFields } from './tunnel.ts';
+import {
+  hasRoutes,
+  isCommitted,
+  isStarting,
+  isTakenDown,
+  type LiveState,
+  type SavedState,
+  withTries,
+} from './states.ts';
+import { type Tunnel, tunnelFields } from './tunnel.ts';
 
 export const tunnelRecordSchema = z.extend(tunnelFields, {
   role: z.enum(['asker', 'answerer']),
@@ -14,7 +20,7 @@ export const tunnelRecordSchema = z.extend(tunnelFields, {
 });
 export type TunnelRecord = z.infer<typeof tunnelRecordSchema>;
 
-/** A dead path and a fallback are not saved. The next daemon finds out for itself. */
+/** What the tunnel's controller knows, such as that its path is dead, is not saved. The next daemon finds out for itself. */
 export function tunnelToRecord({ state, role, ...fields }: Tunnel): TunnelRecord {
   return {
     ...fields,
@@ -25,10 +31,10 @@ export function tunnelToRecord({ state, role, ...fields }: Tunnel): TunnelRecord
   };
 }
 
-export function tunnelFromRecord({ role, stage, confirmed, routed, ...fields }: TunnelRecord, now: number): Tunnel {
+export function tunnelFromRecord({ role, stage, confirmed, routed, ...fields }: TunnelRecord): Tunnel {
   const states: Record<typeof stage, LiveState> = {
     starting: { name: routed ? 'configuring' : 'connecting' },
-    up: confirmed ? firstEstablishedState(canFallBack(fields), now) : { name: 'unconfirmed' },
+    up: { name: confirmed ? 'established' : 'unconfirmed' },
     closing: { name: 'closing', hasRoutes: routed, wasEstablished: confirmed },
   };
   return { ...fields, role: role === 'asker' ? 'initiator' : 'responder', state: states[stage] };
@@ -61,7 +67,7 @@ export const savedRecordSchema = z.extend(savedTunnelFields, {
 });
 export type SavedRecord = z.infer<typeof savedRecordSchema>;
 
-/** What a persistent tunnel is saved with while it is up, since only a restart can end it without a new record. */
+/** A persistent tunnel is saved in this state while it is up, so that it returns if a reboot removes its link. */
 export const AFTER_RESTART: SavedState = {
   name: 'recreating',
   reason: 'this host restarted',

@@ -1,13 +1,18 @@
 import { createChangeEmitter } from '../../common/async.ts';
+import { ENDED_SHOWN_MS } from '../../common/durations.ts';
 import type { Store } from '../../common/store.ts';
-import type { SavedRecord, SavedTunnel } from './records.ts';
-import { AFTER_RESTART, savedFromRecord, savedToRecord, savedTunnelFields } from './records.ts';
-import type { LiveState, SavedEvent, SavedState } from './states.ts';
-import { isLive, isTakenDown, step } from './states.ts';
+import {
+  AFTER_RESTART,
+  type SavedRecord,
+  type SavedTunnel,
+  savedFromRecord,
+  savedToRecord,
+  savedTunnelFields,
+} from './records.ts';
+import { isLive, isTakenDown, type LiveState, type SavedEvent, type SavedState, step } from './states.ts';
 import type { Tunnel } from './tunnel.ts';
 
 const KEPT_FOR_STATUS = 50;
-const KEPT_FOR_STATUS_MS = 86_400_000;
 const CLOSING: LiveState = { name: 'closing', hasRoutes: false, wasEstablished: false };
 
 /** What this host remembers of tunnels that have gone, and of persistent ones in case they do. */
@@ -61,9 +66,9 @@ export async function openSavedTunnels(
       await Promise.all([discard(all().filter(isReplaced)), tunnel.persistent && put(tunnel, AFTER_RESTART)]);
     },
     async dispatch(tunnel, event) {
-      const { state, effects } = step(byId.get(tunnel.id)?.state ?? CLOSING, event, Date.now());
-      if (effects.includes('save') && !isLive(state))
-        await Promise.all([put(tunnel, state), discard(oldHistory(all()))]);
+      const before = byId.get(tunnel.id)?.state ?? CLOSING;
+      const state = step(before, event, Date.now());
+      if (state !== before && !isLive(state)) await Promise.all([put(tunnel, state), discard(oldHistory(all()))]);
     },
     onChange,
   };
@@ -83,5 +88,5 @@ function oldHistory(all: readonly SavedTunnel[]): SavedTunnel[] {
   return all
     .filter(({ state }) => state.name === 'abandoned' || state.name === 'removed')
     .sort((a, b) => endedAt(b) - endedAt(a))
-    .filter((saved, index) => index >= KEPT_FOR_STATUS || Date.now() - endedAt(saved) > KEPT_FOR_STATUS_MS);
+    .filter((saved, index) => index >= KEPT_FOR_STATUS || Date.now() - endedAt(saved) > ENDED_SHOWN_MS);
 }

@@ -16,7 +16,7 @@ import { LIFESPANS, PATH_KINDS, parametersSchema, TUNNEL_KINDS } from '../../pro
 import { EXIT_OUTER_MARK, OUTER_MARK } from '../../routing/numbers.ts';
 import type { TunnelRouting } from '../../routing/tunnel-routes.ts';
 import type { Path, PathInfo } from '../../traversal/path.ts';
-import type { LiveState } from './states.ts';
+import type { LiveState, TeardownCause } from './states.ts';
 
 const texts = z.readonly(z.array(z.string()));
 const cidrs = z.readonly(z.array(cidrSchema));
@@ -66,6 +66,7 @@ export const tunnelFields = z.object({
     forwards: true,
     masquerades: true,
     isUserspace: true,
+    capabilities: true,
   }),
   remoteInterface: interfaceSchema,
   /** As they were when the tunnel came up. Later edits of the peer file do not change them. */
@@ -115,9 +116,19 @@ export function hasPostQuantumKey({ keys }: Tunnel, device: Pick<DeviceState, 'p
   return keys.classical !== undefined && (keys.other !== undefined || device?.presharedKey === keys.preshared);
 }
 
-/** Tailscale can carry a transparent tunnel's traffic too, since the addresses are the same. */
-export function canFallBack({ kind }: Pick<Tunnel, 'kind'>): boolean {
+export function isTransparent({ kind }: Pick<Tunnel, 'kind'>): boolean {
   return kind === 'transparent';
+}
+
+/** An Endpoint in the peer file is root's choice, and a port that was taken from tailscaled leads only to its own path. */
+export function mayMoveToLan({ path, settings, legacy }: Tunnel): boolean {
+  return path.kind !== 'takeover' && !settings.Endpoint && !legacy;
+}
+
+/** Deleting a link counts as a `down`, except that only a real `down` ends a persistent tunnel. */
+export function linkLost({ persistent }: Tunnel, how: 'deleted' | 'crashed'): TeardownCause {
+  if (how === 'crashed') return { kind: 'crashed', reason: 'its wireguard-go died' };
+  return { kind: persistent ? 'lost' : 'final', reason: 'its interface was deleted' };
 }
 
 export function routingOf({
@@ -142,10 +153,7 @@ export function hasDefaultRoute({ AllowedIPs, Table }: PeerSettings): boolean {
   return Table !== 'off' && AllowedIPs.some((network) => lengthOf(network) === 0);
 }
 
-/**
- * A PostUp hook may have built the fwmark into rules of its own, as wg-quick's kill switch does, so it must not
- * change.
- */
+/** The fwmark must not change if a PostUp hook may have built it into rules, as wg-quick's kill switch does. */
 export function hasFixedMark({ settings }: Tunnel): boolean {
   return settings.FwMark !== null || settings.PostUp.length > 0;
 }

@@ -2,8 +2,8 @@ import { once } from 'node:events';
 import { connect, createServer } from 'node:net';
 import { tmpdir } from 'node:os';
 import { expect, test } from 'vitest';
+import { adoptStream, Stream } from '../../../../src/protocol/streams.ts';
 import { runLoad } from '../../../../src/tunnel/measure/load.ts';
-import { adoptStream, Stream } from '../../../../src/tunnel/measure/streams.ts';
 
 test('where nothing but the generator limits the load, it says so; and it stops sending by itself', async () => {
   const path = `${tmpdir()}/wirescale-load-${process.pid}.sock`;

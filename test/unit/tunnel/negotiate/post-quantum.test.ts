@@ -1,7 +1,7 @@
 import { expect, test, vi } from 'vitest';
 import { randomKey } from '../../../../src/common/keys.ts';
 import { answerKem, createKemSupply, offerKem } from '../../../../src/tunnel/negotiate/post-quantum.ts';
-import { finish, pass, useVirtualTime, world } from '../simulation/world.ts';
+import { finish, pass, useVirtualTime, world } from '../../simulation/world.ts';
 
 useVirtualTime();
 
@@ -64,7 +64,7 @@ test.for([
   const sim = await world();
   [sim.alice.daemonSettings, sim.bob.daemonSettings] = [{ 'post-quantum': ours }, { 'post-quantum': theirs }];
   const result = await finish(sim.alice.upgrade()).then(
-    ({ tunnel }) => tunnel.keys.classical !== undefined,
+    ({ tunnel }) => tunnel.postQuantum,
     ({ code }) => code,
   );
   await pass(2);

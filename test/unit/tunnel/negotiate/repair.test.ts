@@ -30,9 +30,10 @@ async function check(sides: [Side, Side], saysSent = true) {
       read: () => after(stepMs).then(() => ({ rxBytes: own.rxBytes })),
       sendKeepalive: () => after(stepMs).then(() => Object.assign(other, { rxBytes: other.rxBytes + Number(isHeard) })),
     };
+    const tunnel = { theirs: { capabilities: saysSent ? ['sent'] : [] } };
     const pair = { self: { name: 'one' }, peer: { name: 'other' } };
     return converse(wire as never, pair as never, new AbortController().signal, async (channel) => {
-      if (await checkBothDirections(devices as never, channel, {} as never, { windowMs: 400, saysSent })) return true;
+      if (await checkBothDirections(devices as never, channel, tunnel as never, 400)) return true;
       channel.send({ type: 'primed' });
       await channel.expect('primed');
       return false;

@@ -5,11 +5,11 @@ test.for([
   ['starting', false, false, 'connecting'],
   ['starting', false, true, 'configuring'],
   ['up', false, true, 'unconfirmed'],
-  ['up', true, true, 'up'],
+  ['up', true, true, 'established'],
   ['closing', true, true, 'closing'],
 ])('format 1 spells a tunnel as %s, confirmed %s, routed %s when it is %s', ([stage, confirmed, routed, name]) => {
   const record = { kind: 'configured', role: 'asker', stage, confirmed, routed };
-  expect(tunnelFromRecord(record, 0)).toMatchObject({ role: 'initiator', state: { name } });
+  expect(tunnelFromRecord(record)).toMatchObject({ role: 'initiator', state: { name } });
 });
 
 test.for([

@@ -1,0 +1,232 @@
+// Every pause, interval and time limit of the daemon, in milliseconds. `firstMs` and `longestMs` describe a Backoff.
+
+const SECOND = 1000;
+const MINUTE = 60 * SECOND;
+const HOUR = 60 * MINUTE;
+const DAY = 24 * HOUR;
+
+/** The sleep of a loop that has nothing to do until something wakes it. */
+export const UNTIL_WOKEN_MS = HOUR;
+
+/** What WireGuard itself does, as its paper specifies. */
+export const WIREGUARD = {
+  /** It ignores a handshake that follows another within 20 ms. */
+  betweenHandshakesMs: 25,
+  /** It answers traffic within 10 s, and a sender that gets no answer starts handshakes at 15 and 20 s. */
+  answersWithinMs: 25 * SECOND,
+  sessionLifetimeMs: 180 * SECOND,
+} as const;
+
+export const HANDSHAKE = {
+  /** WireGuard repeats a lost handshake after 5 s, so this allows it three tries. */
+  timeoutMs: 12 * SECOND,
+  /** Dropping the session resets WireGuard's 5 s timer, so the first two retries can come sooner. */
+  earlyRetriesMs: [SECOND, 2 * SECOND],
+  /** In a takeover, the peer may take much longer than this host did to stop its tailscaled. */
+  takeoverTimeoutMs: 40 * SECOND,
+} as const;
+
+/** Reading a tunnel's counters, and judging its silence. */
+export const LIVENESS = {
+  busyPollMs: 250,
+  idlePollMs: SECOND,
+  /** Asking wireguard-go costs far more than reading a link's counters, so an idle one is asked less often. */
+  idleUserspacePollMs: 1500,
+  /** A wireguard-go that takes longer than this to answer counts as hung. */
+  hungAfterMs: 2 * SECOND,
+  /** `status` waits this long for a wireguard-go, and then shows its last reading. */
+  statusWaitsMs: SECOND,
+  /** After traffic, quick heartbeats are sent for longer than they are expected, since the hosts see it at different times. */
+  expectQuickHeartbeatsMs: 3 * SECOND,
+  sendQuickHeartbeatsMs: 5 * SECOND,
+  busySilenceMs: 1500,
+  /** An idle tunnel is silent after two of the peer's heartbeat intervals and this margin. */
+  idleMarginMs: 5 * SECOND,
+  /** A reading that is later than this shows that the daemon did not get to run. */
+  lateMs: 250,
+  /** If the wall clock gains this much on the monotonic clock, the machine has been suspended. */
+  suspendGapMs: 3 * SECOND,
+} as const;
+
+export const RECOVERY = {
+  /** One of recover-tries or recreate-tries is a period of this length, with any number of attempts in it. */
+  tryMs: 30 * SECOND,
+  retry: { firstMs: 500, longestMs: 15 * SECOND },
+  /** How long a check may take to explain a silence before the path counts as dead. */
+  busyGraceMs: SECOND,
+  idleGraceMs: 4 * SECOND,
+  /** After this host has moved, the tailnet may need this long to work again. */
+  tailnetReturnsMs: 15 * SECOND,
+  /** A failed check that is older than this is no reason to remove a tunnel on which the peer can be heard. */
+  failedCheckCountsMs: 40 * SECOND,
+  /** Moving a tunnel off a deprecated IPv6 address. */
+  renumberRetry: { firstMs: 2 * SECOND, longestMs: MINUTE },
+  /** A new link may need a moment to work. But two LANs may just have the same numbers, and then it never will. */
+  lanRetry: { firstMs: 3 * SECOND, longestMs: HOUR, growth: 4 },
+  recreateRetry: { firstMs: SECOND, longestMs: 15 * SECOND },
+  /** Telling a peer that was away that its tunnel has been taken down. */
+  notifyRetry: { firstMs: SECOND, longestMs: 10 * MINUTE },
+} as const;
+
+/** The conversation in which both daemons send heartbeats, and say whether they heard the other's. */
+export const PATH_CHECK = {
+  /** Time for ten heartbeats, so that even 20% loss fails a check only once in ten million. */
+  windowMs: 400,
+  longestRoundTripMs: 5 * SECOND,
+  heartbeatMs: 40,
+  slowHeartbeatMs: 250,
+  /** After a move onto the LAN, WireGuard's endpoint is read until it has stayed there. */
+  lanSettling: { everyMs: 20, steadyForMs: 600, withinMs: 8 * SECOND },
+} as const;
+
+/** Reminders of a fault that lasts. */
+export const REMINDERS = { firstMs: HOUR, longestMs: DAY, isExact: true } as const;
+
+/** Test connections through a transparent tunnel, and returning to it after a fallback. */
+export const FALLBACK = {
+  /** Time for one lost packet each way. */
+  testTimeoutMs: 2500,
+  /** A test is traffic too, and shows in the counters for this long. Only later traffic calls for another test. */
+  testShowsForMs: 1400,
+  /** A new tunnel is tested in quick succession, since the peer is still loading its own rules. */
+  firstTests: { everyMs: 100, forMs: 5 * SECOND },
+  retest: { firstMs: 500, longestMs: 30 * SECOND },
+  /** The wait before a return doubles with each fallback, until the tunnel has carried traffic for `stableAfterMs`. */
+  holdDown: { firstMs: 500, longestMs: MINUTE },
+  stableAfterMs: MINUTE,
+} as const;
+
+export const ACLS = {
+  /** tailscaled announces no change of its packet filter, so the daemon polls it. */
+  pollMs: 2 * SECOND,
+  /** In a large tailnet each reading is megabytes, so it comes as rarely as still applies a revoked rule within 5 s. */
+  largeTailnetPollMs: 4 * SECOND,
+  /** A kernel that cannot splice is tried again this rarely, since each trial makes and removes a link. */
+  retryKernelMs: MINUTE,
+} as const;
+
+/**
+ * WireGuard starts a handshake when a session is 120 s old, repeats it every 5 s, and drops the session at 180 s. In
+ * between, a host that holds two keys tries each in turn. The two ends use different times, so that they are sure to meet.
+ */
+export const KEY_RENEWAL = {
+  initiator: { renewAfterMs: 12 * HOUR, switchAfterMs: 133 * SECOND, switchEveryMs: 11 * SECOND },
+  responder: { renewAfterMs: 13 * HOUR, switchAfterMs: 150 * SECOND, switchEveryMs: 25 * SECOND },
+  retry: { firstMs: 2 * SECOND, longestMs: 5 * MINUTE },
+  /** The next offer's key pair is made a moment later, so that the command which asked for a tunnel gets its answer first. */
+  spareKeyAfterMs: 250,
+} as const;
+
+export const REVOCATION = {
+  /** Limits the work on a tailnet that changes all the time. */
+  betweenReviewsMs: 1200,
+  /** In case a notification from tailscaled is lost. It also keeps the timer for a distant key expiry from overflowing. */
+  longestPauseMs: MINUTE,
+} as const;
+
+/** Calls between two daemons. docs/protocol.md lists the limits for users. */
+export const CALLS = {
+  /** From accepting a connection to its first message. */
+  openingMs: 10 * SECOND,
+  /** For a reply that waits neither for hooks nor for new links and routes. */
+  replyMs: 20 * SECOND,
+  /** For a whole conversation, hooks and queueing included. */
+  conversationMs: 5 * MINUTE,
+  /** Getting a connection to the peer of a tunnel, whichever host may call. */
+  connectMs: 5 * SECOND,
+  /** `down` waits no longer than this for a peer that does not answer. */
+  connectToRemoveMs: 2500,
+  /** TCP backs off to 3 and 7 s, so a fresh call finds a tailnet that has just come back sooner. */
+  redialMs: 700,
+  askForCallbackAfterMs: 200,
+  controlRedial: { firstMs: 500, longestMs: 30 * SECOND },
+  /** A tunnel's initiator is known to be able to call, so the responder lets it dial the control connection first. */
+  responderWaitsMs: 5 * SECOND,
+  /** Before offering again, after two offers have crossed. */
+  afterCrossingMs: 50,
+  /** The initiator repeats its first packet this often, until the responder has seen the handshake complete. */
+  confirmHandshakeMs: 250,
+  /** After the PostUp hooks, a ping shows whether they have cut the tailnet. */
+  pongAfterHooksMs: 3 * SECOND,
+} as const;
+
+/** How long Tailscale gets to find a direct path for a takeover. */
+export const TAILSCALE_GOES_DIRECT = {
+  /** When the answer only decides which advice an error gives. */
+  forAdviceMs: 600,
+  forDecisionMs: 5 * SECOND,
+  /** The Python original waits this long too. */
+  afterRestartMs: 30 * SECOND,
+} as const;
+
+export const AUTO = {
+  /** A peer without the daemon is soon asked only a few times a day. */
+  retry: { firstMs: 4 * SECOND, longestMs: 6 * HOUR, growth: 4 },
+  /** Listing peers costs in proportion to their number, and so does the pause between listings. */
+  listing: { leastMs: SECOND, perNodeMs: 10, longestMs: 5 * MINUTE },
+} as const;
+
+export const ON_DEMAND = {
+  pollMs: SECOND,
+  /** While it is not yet known whether new traffic is sustained. */
+  quickPollMs: 750,
+  /** While Tailscale carries only flows that have been reported already, and no more than before. */
+  steadyPollMs: 3 * SECOND,
+  /** A reading takes time for each counter, so a host that talks to thousands of addresses reads less often. */
+  pollPerCounterMs: 3,
+  /** How often the paths to a busy peer are looked at, to see whether they have changed. */
+  lookMs: 10 * SECOND,
+  pingTimeoutMs: SECOND,
+  comparisonRetry: { firstMs: 4 * SECOND, longestMs: MINUTE },
+  /** Attempts on a peer that keeps failing. */
+  retry: { firstMs: MINUTE, longestMs: 6 * HOUR, growth: 4 },
+  /** Whatever the paths do, a failure or a verdict stands this long, which keeps the traffic from flapping. */
+  holdDown: { firstMs: 20 * SECOND, longestMs: HOUR, isExact: true },
+  /** If the paths stay as they are, a verdict stands this long. */
+  verdictLasts: { firstMs: HOUR, longestMs: DAY, isExact: true },
+  /** After this long without a verdict, both of those start again from their first value. */
+  calmAfterMs: DAY,
+  /** Any user can ask for `status`, so the tailnet's list of peers is shared for a moment, and not waited for long. */
+  listing: { lastsMs: 2 * SECOND, withinMs: 2 * SECOND },
+  /** One round of a comparison: pings on the idle path, then load in each direction. */
+  pings: { forMs: 800, everyMs: 5 },
+  loadMs: SECOND,
+  /** With a peer that cannot measure, the real traffic is watched instead. */
+  watch: { settleMs: 2 * SECOND, forMs: 3 * SECOND, afterMs: 800 },
+} as const;
+
+export const MEASURING = {
+  /** TCP tries at 0, 1, 3 and 7 s. */
+  connectMs: 8 * SECOND,
+  /** The sender of load goes on for a little, since the receiver began later. */
+  overrunMs: 300,
+  /** Lets the routers' queues empty after a run. */
+  drainMs: 100,
+  /** The follower keeps a stream open after a run, since the leader may still be counting. */
+  lingerMs: 2 * SECOND,
+  /** The peer may be comparing an on-demand tunnel, or its end may not have passed its first test yet. */
+  whileBusy: { everyMs: SECOND, forMs: 20 * SECOND },
+  /** A benchmark removes its own tunnel. If its daemon has died, the peer does so after this long. */
+  longestBenchMs: 15 * MINUTE,
+  /** Reading who owns which address costs in proportion to the tailnet's size, so a large one is read less often. */
+  ownersLast: { leastMs: SECOND, perNodeMs: 60 },
+} as const;
+
+/** How long `status` lists a tunnel that has ended. */
+export const ENDED_SHOWN_MS = DAY;
+
+export const HOST_WATCH = {
+  /** These two let a firewall reload finish, and bound the cost of a host that never stops changing. */
+  beforeMs: 50,
+  afterMs: 400,
+  longestPauseMs: 5 * MINUTE,
+} as const;
+
+/** How long a wireguard-go gets to answer a request, and to exit once its link has gone. */
+export const USERSPACE = { requestMs: 10 * SECOND, exitMs: 2 * SECOND } as const;
+
+/** The first rules depend on this node's addresses, but the daemon's start must not wait long for a hung tailscaled. */
+export const FIRST_STATUS_MS = 2 * SECOND;
+/** How long `doctor` waits for the router to map a port. */
+export const DOCTOR_MAPPING_WAIT_MS = 1500;
+export const METRICS_TIMEOUT_MS = 10 * SECOND;

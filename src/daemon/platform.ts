@@ -1,0 +1,68 @@
+import { createSocket, type Socket } from 'node:dgram';
+import { connect } from 'node:net';
+import { within } from '../common/async.ts';
+import { FIRST_STATUS_MS } from '../common/durations.ts';
+import { readOrEmpty, removeFile, writePrivateFile } from '../common/files.ts';
+import { PINS_DIR, TAILNETS_DIR } from '../common/paths.ts';
+import { type Log, orLog } from '../common/report.ts';
+import { createStats } from '../common/stats.ts';
+import { createStore } from '../common/store.ts';
+import { createTasks } from '../common/tasks.ts';
+import type { DaemonSettings } from '../config/daemon-file.ts';
+import { loadPeerFile } from '../config/load-peer.ts';
+import * as dns from '../host/dns.ts';
+import { createHookRunner } from '../host/hooks.ts';
+import { createDialer } from '../protocol/dial.ts';
+import { adoptStream } from '../protocol/streams.ts';
+import { CONTROL_PORT, LEGACY_PORT } from '../routing/numbers.ts';
+import { knownTailnetSchema, openKnownTailnets } from '../tailnet/known-tailnets.ts';
+import { createLocalApi } from '../tailnet/local-api.ts';
+import { createPins } from '../tailnet/pins.ts';
+import { createTailnet } from '../tailnet/tailnet.ts';
+import { createMappings, NO_MAPPINGS } from '../traversal/mapping/mappings.ts';
+import { createNetwork } from '../traversal/network.ts';
+import { createTakeovers } from '../traversal/takeover.ts';
+import { openUdpSocket } from '../traversal/udp.ts';
+import type { Planner, Platform } from '../tunnel/platform.ts';
+import { openHost } from './host-parts.ts';
+
+/** Connects the daemon's logic to this machine, its tailscaled and the network. */
+export async function openPlatform(settings: () => DaemonSettings, planner: Planner, log: Log): Promise<Platform> {
+  const atStart = settings();
+  const tasks = createTasks(log);
+  const stats = createStats();
+  const openStore: Platform['openStore'] = (folder, schema) => createStore(folder, schema, log);
+
+  const pins = createPins(PINS_DIR);
+  const api = createLocalApi(atStart['tailscale-socket'], log);
+  const tailnets = await openKnownTailnets({ store: openStore(TAILNETS_DIR, knownTailnetSchema), api, pins, log });
+  const tailnet = createTailnet(api, tailnets);
+  await within(FIRST_STATUS_MS, tailnet.status()).catch(orLog(log, "read tailscaled's status"));
+
+  const ports = new Set<number>();
+  const host = await openHost((snapshot) => planner(snapshot, [...ports]), tailnets.ownAddresses, log);
+  const { queries, reconcile } = host;
+  const mappings = atStart['port-mapping'] ? createMappings(queries, tasks, log) : NO_MAPPINGS;
+  const limits = { portRange: atStart.ports, punchesHardNat: atStart['hard-nat'] };
+  return {
+    ...host,
+    ...{ settings, log, tasks, stats, api, tailnet, pins, mappings, dns, loadPeerFile, openStore },
+    dial: createDialer(api, log, atStart.legacy ? LEGACY_PORT : undefined),
+    network: createNetwork({ openUdpSocket, queries, tailnet, mappings, ports, reconcile, stats, log, ...limits }),
+    takeovers: createTakeovers(api, queries, atStart.takeover || atStart.legacy, log),
+    tcp: { connect, adopt: adoptStream },
+    renewLease: createLeaseRenewer(log),
+    runHook: createHookRunner(() => settings()['hook-timeout']),
+    files: { readOrEmpty, write: writePrivateFile, remove: removeFile },
+  };
+}
+
+/** Sends the datagram that routing/splice/lease.ts describes. */
+function createLeaseRenewer(log: Log): Platform['renewLease'] {
+  let socket: Socket | undefined;
+  return async (factor) => {
+    socket ??= createSocket('udp4').on('error', orLog(log, 'renew the lease')).unref();
+    // The rule that renews the lease also drops the datagram, so even a renewal that works reports an error.
+    await new Promise((sent) => socket?.send(Buffer.alloc(factor), CONTROL_PORT, '127.0.0.1', sent));
+  };
+}

@@ -1,0 +1,95 @@
+// A real TCP exchange through a transparent tunnel. Heartbeats show only that WireGuard works; this also crosses the
+// splice on both hosts. Each side sends one report, as a line of JSON.
+import { randomInt } from 'node:crypto';
+import type { Socket } from 'node:net';
+import { now, pollUntil, withinRunningTime } from '../../common/async.ts';
+import { FALLBACK } from '../../common/durations.ts';
+import { orLog, type Reporter } from '../../common/report.ts';
+import { parseJson } from '../../common/schemas.ts';
+import { isPortTaken } from '../../protocol/dial.ts';
+import { type TestReport, type TestResult, testReportSchema } from '../../protocol/messages.ts';
+import { reset } from '../../protocol/streams.ts';
+import { CONTROL_PORT, MEASURING_PORTS, TEST_PORTS } from '../../routing/numbers.ts';
+import type { Services } from '../services.ts';
+import { isEstablished } from '../state/states.ts';
+import { isTransparent, type Tunnel } from '../state/tunnel.ts';
+
+const PORT_TRIES = 5;
+const MAX_REPORT_BYTES = 1200;
+
+export function isTestCall({ remotePort = 0 }: Socket): boolean {
+  return remotePort >= TEST_PORTS[0] && remotePort <= TEST_PORTS[1];
+}
+
+/** Hangs up at once, which declines the test, unless this host could take the caller's traffic. */
+export async function answerTestCall(
+  { registry, acls, controllers, log }: Services,
+  socket: Socket,
+  address: string,
+): Promise<void> {
+  const tunnel = registry.all().find((each) => isTransparent(each) && each.theirs.addresses.includes(address));
+  if (!tunnel || tunnel.state.name === 'closing' || !acls.policyOf(tunnel)) return void socket.destroy();
+  controllers.tell(tunnel, { type: 'peer-test-began' });
+  socket.write(encode(acls.report));
+  // Version 2.0.0 sends no report, and resets the connection instead.
+  const report = await readReport(socket).catch(orLog(log, `read the test report of ${tunnel.peer.name}`));
+  reset(socket);
+  controllers.tell(tunnel, { type: 'peer-test-ended', report });
+}
+
+export async function makeTestCall({ acls, controllers, tcp }: Services, tunnel: Tunnel): Promise<TestResult> {
+  // One family is enough: the splice is the same for both, and either host may have IPv6 switched off.
+  const [pair] = acls.policyOf(tunnel)?.pairs ?? [];
+  if (!pair) return 'declined';
+  // Once connected, a slow peer gets half its lease to answer. Waiting longer for a hung one would lose packets at its gate.
+  const leaseSeconds = controllers.of(tunnel).fallback?.peerReport.leaseSeconds ?? 0;
+  const graceMs = (1000 * leaseSeconds) / 2 - FALLBACK.testTimeoutMs;
+  for (let tries = 1; ; tries++) {
+    const localPort = randomInt(TEST_PORTS[0], MEASURING_PORTS.tunnel.echo[0]);
+    const socket = tcp.connect({ host: pair.peer, port: CONTROL_PORT, localAddress: pair.self, localPort });
+    try {
+      const theirs = await readReport(socket, graceMs);
+      if (!theirs) return socket.readableEnded ? 'declined' : 'unanswered';
+      await new Promise((sent) => socket.write(encode(acls.report), sent));
+      return theirs;
+    } catch (error) {
+      if (!isPortTaken(error) || tries === PORT_TRIES) throw error;
+    } finally {
+      reset(socket);
+    }
+  }
+}
+
+/** Waits until a new tunnel carries the traffic, or has had its first few tests, and says which. */
+export async function awaitFirstTest(services: Services, tunnel: Tunnel, report: Reporter): Promise<void> {
+  const controller = services.controllers.of(tunnel);
+  const deadline = now() + FALLBACK.firstTests.forMs;
+  const isDecided = async (): Promise<boolean> =>
+    !controller.fault || !isEstablished(tunnel) || (now() > deadline && !controller.isRunning('test'));
+  await pollUntil(isDecided, FALLBACK.firstTests.forMs + FALLBACK.testTimeoutMs, services.tasks.signal);
+  const { fault } = controller;
+  if (fault) {
+    const advice = fault.code === 'test-failed' ? ". Check both hosts' firewalls." : '';
+    return report.warn(`Traffic stays on Tailscale for now: ${fault.text}${advice}`);
+  }
+  // The rules that send the traffic into the tunnel may still be loading.
+  await services.reconcile();
+  report.step(`Traffic for ${tunnel.peer.name} now goes through it, under the tailnet's ACLs`);
+}
+
+function encode(report: TestReport): string {
+  return `${JSON.stringify(report)}\n`;
+}
+
+async function readReport(socket: Socket, graceMs = 0): Promise<TestReport | undefined> {
+  const line = new Promise<string>((resolve, reject) => {
+    let text = '';
+    socket.on('error', reject).on('end', () => resolve(''));
+    socket.on('data', (chunk) => {
+      text += chunk;
+      if (text.includes('\n') || text.length > MAX_REPORT_BYTES) resolve(text);
+    });
+  });
+  const prompt = await withinRunningTime(FALLBACK.testTimeoutMs, line);
+  return parseJson(testReportSchema, prompt ?? (await withinRunningTime(socket.connecting ? 0 : graceMs, line)) ?? '');
+}

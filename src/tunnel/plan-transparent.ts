@@ -1,0 +1,40 @@
+import type { HostSnapshot } from '../routing/model.ts';
+import type { FeaturePlan } from '../routing/plan.ts';
+import type { AdmittedPeer } from '../routing/splice/peers.ts';
+import { planSplice, planUnspliced } from '../routing/splice/plan.ts';
+import type { Services } from './services.ts';
+import { isStarting } from './state/states.ts';
+import { isTransparent, type Tunnel } from './state/tunnel.ts';
+
+/** What the transparent tunnels need on the host: the splice, with each peer's ACLs and its controller's answer. */
+export function planTransparent(services: Services, snapshot: HostSnapshot): FeaturePlan | undefined {
+  const { registry, acls, tasks } = services;
+  const { gateLink, leaseSeconds } = acls;
+  const tunnels = registry.all().filter(isTransparent);
+  const namesOf = (some: readonly Tunnel[]): string[] => some.map((tunnel) => tunnel.interface);
+  if (tunnels.length === 0) return undefined;
+  if (!gateLink || tasks.signal.aborted) return planUnspliced(namesOf(tunnels));
+  // Each change of the rules is a run of nft, so a new tunnel is left out of them until its ACLs have been asked for.
+  const ruled = tunnels.filter((tunnel) => !isStarting(tunnel) || acls.hasCovered(tunnel));
+  const routing = {
+    links: namesOf(tunnels.filter((tunnel) => !acls.isCutOff(tunnel))),
+    ruledLinks: namesOf(ruled),
+    admitted: ruled.flatMap((tunnel) => admit(services, tunnel) ?? []),
+    ownPorts: acls.policy?.ownPorts ?? [],
+    ownRoutes: acls.policy?.ownRoutes ?? [],
+    gateLink,
+    leaseSeconds,
+  };
+  return planSplice(routing, snapshot);
+}
+
+function admit({ acls, controllers }: Services, tunnel: Tunnel): AdmittedPeer | undefined {
+  const allowed = acls.policyOf(tunnel);
+  const { traffic, fallback } = controllers.of(tunnel);
+  if (!allowed || !fallback) return undefined;
+  const { pairs, networks, grants } = allowed;
+  const { ports: peerPorts, routes } = fallback.peerReport;
+  const isRouted = acls.routeSupport === 'yes' && networks.length + (acls.policy?.ownRoutes.length ?? 0) > 0;
+  const routed = isRouted ? { networks, grants, isSent: routes === 'yes' } : undefined;
+  return { device: tunnel.interface, pairs, isCarrying: traffic.by === 'tunnel', peerPorts, routed };
+}

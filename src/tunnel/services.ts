@@ -1,0 +1,63 @@
+import { createLocks, type Locks } from '../common/async.ts';
+import { RUN_DIR, STATE_DIR } from '../common/paths.ts';
+import type { Connection } from '../protocol/channel.ts';
+import { type Connector, createConnector } from '../protocol/connector.ts';
+import { type ControlConnections, createControlConnections } from '../protocol/control-connections.ts';
+import { AclWatch } from './acls/acl-watch.ts';
+import { Controllers } from './control/controllers.ts';
+import type { TunnelEvent } from './control/events.ts';
+import { Devices } from './device/devices.ts';
+import type { Platform } from './platform.ts';
+import { type Holds, holdSchema, openHolds } from './state/holds.ts';
+import { savedRecordSchema, tunnelRecordSchema } from './state/records.ts';
+import { Registry } from './state/registry.ts';
+import { openSavedTunnels, type SavedTunnels } from './state/saved-tunnels.ts';
+
+/** The platform, and the state that all code about tunnels shares. Functions name the parts that they use. */
+export interface Services extends Platform {
+  readonly registry: Registry;
+  readonly savedTunnels: SavedTunnels;
+  readonly holds: Holds;
+  readonly controllers: Controllers;
+  readonly devices: Devices;
+  readonly acls: AclWatch;
+  readonly controlConnections: ControlConnections;
+  readonly connector: Connector;
+  /** By the peer's node ID. Only one tunnel is being made with a peer at a time. */
+  readonly negotiations: Locks;
+}
+
+/** Loads the saved state. `serveCallback` serves a conversation that a peer has asked this host to call it for. */
+export async function openServices(
+  platform: Platform,
+  serveCallback: (connection: Connection) => Promise<void>,
+): Promise<Services> {
+  const { openStore } = platform;
+  const store = openStore(`${RUN_DIR}/tunnels`, tunnelRecordSchema);
+  const registry = new Registry(store, await store.load());
+  const controllers = new Controllers();
+  const devices = new Devices(platform);
+  const tellAbout = (nodeId: string, event: TunnelEvent): void => {
+    for (const tunnel of registry.withPeer(nodeId)) controllers.tell(tunnel, event);
+  };
+  const controlConnections = createControlConnections(platform, {
+    serveCallback,
+    onFellBack: (nodeId) => tellAbout(nodeId, { type: 'peer-fell-back' }),
+    onPresence: (nodeId, isAway) => tellAbout(nodeId, { type: 'peer-daemon', isAway }),
+  });
+  return {
+    ...platform,
+    registry,
+    savedTunnels: await openSavedTunnels(
+      openStore(`${STATE_DIR}/recipes`, savedRecordSchema),
+      openStore(`${RUN_DIR}/recipes`, savedRecordSchema),
+    ),
+    holds: await openHolds(openStore(`${STATE_DIR}/holds`, holdSchema)),
+    controllers,
+    devices,
+    acls: new AclWatch(platform, registry, controllers, devices),
+    controlConnections,
+    connector: createConnector(platform, controlConnections),
+    negotiations: createLocks(),
+  };
+}

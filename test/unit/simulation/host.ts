@@ -1,0 +1,201 @@
+import { ownOperation } from '../../../src/common/report.ts';
+import { execute } from '../../../src/daemon/commands.ts';
+import { assemble, onReload, startWork } from '../../../src/daemon/wiring.ts';
+import { NOTHING } from '../../../src/routing/model.ts';
+import { CONTROL_PORT, HOP_LINK, TABLE } from '../../../src/routing/numbers.ts';
+import { snapshot } from '../support/hosts.ts';
+import { createNftables } from '../support/nftables.ts';
+import { finish } from './clock.ts';
+import type { Internet } from './internet.ts';
+import { Kernel } from './kernel.ts';
+import { type Life, openPlatform } from './platform.ts';
+import { Tailscaled } from './tailscaled.ts';
+
+/** The whole daemon, with all its features, on a make-believe host whose packets meet the real nftables rules. */
+export class Host {
+  /** The peer that commands and questions are about unless they name another. */
+  peer: Host;
+  /** Its daemon.ini, and its peer files by the peer's name. */
+  daemonSettings = {};
+  peerFiles: Record<string, object> = {};
+  /** The ACLs let it call the other daemons. */
+  mayCall = true;
+  /** What its own firewall does with test connections and measurements. */
+  inboundTcp: 'accept' | 'drop' | 'reject' = 'accept';
+  /** The tailnet that it is on. */
+  scope = '';
+  /** What each run of the reconciler reports. It changes nothing on the host if one of these concerns the whole host. */
+  reconcileFailures = [];
+  /** Lets a test watch or change what the daemon sends on a connection. */
+  tap = (wire, _purpose: string) => wire;
+  spliceSupport = () => HOP_LINK;
+  setDns = (link: string, entries: string[]) => void this.dns.set(link, entries);
+  onTableEmptied: () => void;
+
+  daemon;
+  life: Life = { isOver: true, closers: new Set() };
+  wanted = NOTHING;
+  nft = createNftables(Date.now);
+  readonly tailscaled: Tailscaled;
+  readonly kernel: Kernel;
+  readonly disk = new Map<string, string>();
+  readonly dns = new Map<string, string[]>();
+  readonly lines: string[] = [];
+  readonly byteCounters = { bytes_sent4: new Map(), bytes_received4: new Map() };
+  private readonly tailscaleCounters = { rxBytes: 0, txBytes: 0 };
+  private readonly linkIndexes = new Map<string, number>();
+
+  constructor(
+    readonly internet: Internet,
+    private readonly hosts: Host[],
+    private readonly journal: string[],
+    readonly name: string,
+  ) {
+    const number = hosts.push(this);
+    this.tailscaled = new Tailscaled(name, number, () => hosts.map(({ tailscaled }) => tailscaled));
+    this.kernel = new Kernel(internet, `198.51.100.${number}`, number * 10_000);
+    this.apply(() => NOTHING);
+  }
+
+  get address(): string {
+    return this.tailscaled.node.addresses[0];
+  }
+
+  get isRunning() {
+    return !this.life.isOver && this.daemon !== undefined;
+  }
+
+  get tunnels() {
+    return this.daemon.registry.all();
+  }
+
+  findPeer(address: string) {
+    return this.hosts.find((host) => host.address === address);
+  }
+
+  device(peer = this.peer) {
+    return this.kernel.devices.get(peer.name);
+  }
+
+  /** The controller's answer. */
+  traffic(peer = this.peer) {
+    const [tunnel] = this.daemon.registry.withPeer(peer.name);
+    return tunnel && this.daemon.controllers.of(tunnel).traffic;
+  }
+
+  // The daemon
+
+  async start() {
+    const life = { isOver: false, closers: new Set<() => void>() };
+    Object.assign(this, { life, daemon: undefined });
+    const daemon = await assemble(async (planner) => openPlatform(this, life, planner));
+    startWork(daemon);
+    this.daemon = daemon;
+    await daemon.reconcile();
+  }
+
+  crash() {
+    this.life.isOver = true;
+    for (const close of this.life.closers) close();
+  }
+
+  /** What a reboot does after a crash. */
+  loseMemory() {
+    for (const name of [...this.kernel.devices.keys()]) this.kernel.remove(name);
+    for (const path of this.disk.keys()) if (path.startsWith('/run/')) this.disk.delete(path);
+    this.nft = createNftables(Date.now);
+    this.apply(() => NOTHING);
+  }
+
+  reload(settings: object) {
+    Object.assign(this.daemonSettings, settings);
+    onReload(this.daemon);
+  }
+
+  /** A request of the CLI's. */
+  command(request: object) {
+    return execute(this.daemon, request, ownOperation(this.daemon.log, this.daemon.tasks.signal));
+  }
+
+  upgrade(settings = {}, peer = this.peer) {
+    return this.command({ command: 'upgrade', peer: peer.name, settings });
+  }
+
+  down(suspend = false) {
+    return this.command({ command: 'down', name: null, suspend });
+  }
+
+  status() {
+    return finish(this.command({ command: 'status' }));
+  }
+
+  /** The entry in `status` of the tunnel to that peer. */
+  async shown(peer = this.peer) {
+    return (await this.status()).tunnels.find((tunnel) => tunnel.peer === peer.name);
+  }
+
+  log(level: string, message: string) {
+    this.lines.push(`${level}: ${message}`);
+    this.journal.push(`${(performance.now() / 1000).toFixed(2)} ${this.name}: ${message}`);
+  }
+
+  // The kernel
+
+  /** The reconciler's part. */
+  apply(plan) {
+    if (this.reconcileFailures.some(({ devices }) => devices.length === 0)) return this.reconcileFailures;
+    const links = [HOP_LINK, ...this.kernel.devices.keys()];
+    for (const name of links) this.linkIndexes.set(name, this.linkIndexes.get(name) ?? 10 + this.linkIndexes.size);
+    const linkIndexes = new Map(links.map((name) => [name, this.linkIndexes.get(name)]));
+    const addresses = [`${this.kernel.address}/32`, `${this.address}/32`];
+    const host = snapshot({ ownAddresses: [this.address], addresses, linkIndexes });
+    this.wanted = plan(host);
+    this.nft.load({ ...this.wanted, firewall: { inet: [], netdev: [], ...this.wanted.firewall } }, host);
+    for (const name of this.kernel.devices.keys())
+      if (this.wanted !== NOTHING && !this.wanted.links.includes(name)) this.kernel.remove(name);
+    return this.reconcileFailures;
+  }
+
+  countersOf(link: string) {
+    return link === 'tailscale0' ? this.tailscaleCounters : this.kernel.countersOf(link);
+  }
+
+  /** `tailscale`, `drop` or a tunnel's interface, for a TCP packet to the peer's tailnet address. */
+  wayTo(peer = this.peer, packet = {}) {
+    return this.nft.send({ from: this.address, to: peer.address, dport: 8000, ...packet });
+  }
+
+  /** Sends a packet to a tailnet address by whichever way the rules say. `onArrival` learns that way, if it gets in. */
+  sendPacket(peer: Host, given: object, bytes: number, onArrival: (way: 'tunnel' | 'tailscale') => void) {
+    const packet = { from: this.address, to: peer.address, dport: 8000, ...given };
+    const way = this.nft.send(packet);
+    const count = (counters: Map<string, number>, address: string) =>
+      [packet.dport, packet.sport].includes(CONTROL_PORT) ||
+      counters.set(address, (counters.get(address) ?? 0) + bytes);
+    function arrive(by: string) {
+      if (by === 'tailscale') peer.tailscaleCounters.rxBytes += bytes;
+      if (!peer.nft.receive(by, packet)) return;
+      count(peer.byteCounters.bytes_received4, packet.from);
+      onArrival(by === 'tailscale' ? by : 'tunnel');
+    }
+    count(this.byteCounters.bytes_sent4, packet.to);
+    if (way !== 'tailscale') return this.kernel.devices.get(way)?.send('data', { from: packet.from, bytes, arrive });
+    this.tailscaleCounters.txBytes += bytes;
+    this.internet.sendByTailnet(() => arrive(way));
+  }
+
+  /** How a program's packet reaches the internet: `direct`, `blocked`, or by a tunnel's interface. */
+  wayToInternet() {
+    const route = this.wanted.routes.find(
+      ({ table, destination }) => table === TABLE.exit && destination === '0.0.0.0/0',
+    );
+    const packet = {
+      from: this.kernel.address,
+      to: '203.0.113.9',
+      dport: 443,
+      uid: 1000,
+      oif: route?.device || 'eth0',
+    };
+    return this.nft.run('output', packet).verdict === 'accept' ? route?.device || 'direct' : 'blocked';
+  }
+}

@@ -1,0 +1,84 @@
+// Real daemons in virtual time. A test calls `useVirtualTime()` once, and makes a world for each case.
+import { onTestFailed } from 'vitest';
+import { onTailnetChange } from '../../../src/daemon/wiring.ts';
+import { finish, pass } from './clock.ts';
+import { Host } from './host.ts';
+import { Internet, seeded } from './internet.ts';
+
+export { finish, pass, secondsUntil, suspend, useVirtualTime } from './clock.ts';
+
+export interface WorldOptions {
+  /** For `configured`, alice and bob have a peer file for each other. For `transparent`, all accept everyone. */
+  kind?: 'configured' | 'transparent' | 'no consent';
+  backend?: 'kernel' | 'userspace';
+  withCarol?: boolean;
+  seed?: number;
+}
+
+export async function world({ kind = 'configured', backend = 'kernel', withCarol, seed = 1 }: WorldOptions = {}) {
+  // Loading takes real time, in which virtual time would run on.
+  await import('../../../src/common/x-wing.ts');
+  Math.random = seeded(seed);
+  const journal: string[] = [];
+  onTestFailed(() => console.error(journal.slice(-200).join('\n')));
+  const internet = new Internet();
+  const hosts: Host[] = [];
+  const [alice, bob, carol] = ['alice', 'bob', ...(withCarol ? ['carol'] : [])].map(
+    (name) => new Host(internet, hosts, journal, name),
+  );
+  for (const [index, host] of hosts.entries()) {
+    host.peer = host === alice ? bob : alice;
+    host.kernel.backendName = backend;
+    const file = { Address: [`10.0.0.${index + 1}/32`], AllowedIPs: ['10.0.0.0/24'] };
+    if (kind === 'configured') host.peerFiles[host.peer.name] = file;
+    if (kind === 'transparent') host.daemonSettings = { accept: ['*'] };
+  }
+  await finish(Promise.all(hosts.map((host) => host.start())));
+
+  return {
+    ...{ internet, alice, bob, carol, journal },
+    /** Tells every daemon that the tailnet has changed, as tailscaled does. */
+    announce() {
+      for (const host of hosts) if (host.isRunning) onTailnetChange(host.daemon);
+    },
+    /** Keeps a configured tunnel busy. */
+    traffic: (host: Host) => setInterval(() => host.device()?.send('data'), 100),
+    /** Drops all that the host's WireGuard sends from its present port. */
+    killFlowFrom: (host: Host) => internet.deadPorts.add(host.device()?.listenPort),
+  };
+}
+
+/** A world in which alice has made her tunnel to bob, and both ends have settled. */
+export async function upgraded(options: WorldOptions = {}, settings = {}) {
+  const sim = await world(options);
+  await finish(sim.alice.upgrade(settings));
+  await pass(3);
+  return sim;
+}
+
+/** Ten packets a second to a peer's tailnet address, at that rate, with a record of how they arrived. */
+export function startFlow(from: Host, to = from.peer, kbps = 100, packet = {}) {
+  let counts = { sent: 0, tunnel: 0, tailscale: 0 };
+  const flow = {
+    kbps,
+    stop: () => clearInterval(timer),
+    /** The ways that the packets of the next seconds take, such as `tunnel` or `lost, tailscale`. */
+    async waysWithin(seconds: number) {
+      const mine = { sent: 0, tunnel: 0, tailscale: 0 };
+      counts = mine;
+      await pass(seconds);
+      counts = { ...mine };
+      await pass(0.2);
+      const tally = { lost: mine.sent - mine.tunnel - mine.tailscale, tailscale: mine.tailscale, tunnel: mine.tunnel };
+      return Object.keys(tally)
+        .filter((way) => tally[way] > 0)
+        .join(', ');
+    },
+  };
+  const timer = setInterval(() => {
+    const mine = counts;
+    mine.sent++;
+    from.sendPacket(to, packet, 12.5 * flow.kbps, (way) => mine[way]++);
+  }, 100);
+  return flow;
+}
