@@ -19,9 +19,12 @@ export class Agenda {
 
   /** Whether that time has come. If not, it becomes a deadline, so no part can wait for a time without being woken. */
   isDue(at: number, why: string): boolean {
-    if (this.now >= at) return true;
+    if (at > this.now) this.wakeAt(at, why);
+    return at <= this.now;
+  }
+
+  wakeAt(at: number, why: string): void {
     if (at < (this.deadline?.at ?? Number.POSITIVE_INFINITY)) this.deadline = { at, why };
-    return false;
   }
 
   /** Starts the task if it is not running and its time has come, and says whether it did. */

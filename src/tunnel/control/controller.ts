@@ -163,11 +163,12 @@ export class TunnelController {
         log('warn', `is back on Tailscale: ${fault.text}`, `is recovering: ${fault.text}`);
     } else {
       const isNews = fault.code === 'repair-failed' && !outage.isExplained;
-      const isReminderDue = agenda.isDue(outage.reminders.readyAt, 'a reminder');
+      const isReminderDue = now >= outage.reminders.readyAt;
       if (isReminderDue) outage.reminders.fail(now);
       if (isNews) outage.isExplained = true;
       if (isNews || isReminderDue)
         log('warn', `is still on Tailscale: ${fault.text}`, `is still recovering: ${fault.text}`);
     }
+    if (this.outage) agenda.wakeAt(this.outage.reminders.readyAt, 'a reminder');
   }
 }

@@ -156,6 +156,13 @@ export class Host {
     return this.reconcileFailures;
   }
 
+  /** Another program flushes the ruleset, and the daemon notices. */
+  flushRuleset() {
+    this.nft = createNftables(Date.now);
+    this.apply(() => this.wanted);
+    this.onTableEmptied();
+  }
+
   countersOf(link: string) {
     return link === 'tailscale0' ? this.tailscaleCounters : this.kernel.countersOf(link);
   }

@@ -89,7 +89,7 @@ export function openPlatform(host, life: Life, planner: Planner) {
     }),
     takeovers: { isAllowed: false, find: nothing },
     tcp: {
-      connect: (options) => connect(host, host.findPeer(options.host), options),
+      connect: (options) => connect(host, host.findPeer(options.host), options, life),
       adopt: (socket) => new Stream((onread) => Object.assign(socket, { onread })),
     },
     wireguard: {

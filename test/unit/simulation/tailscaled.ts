@@ -10,6 +10,8 @@ export class Tailscaled {
   fault: 'stopped' | 'hung' | undefined;
   /** The node has been deleted from the tailnet. */
   isDeleted = false;
+  /** How many more nodes its netmap has. */
+  strangers = 0;
   /** Its approved subnet routes. */
   routes: string[] = [];
   filter: unknown = [aclRule(EVERYWHERE, EVERYWHERE, [0, 65535])];
@@ -57,7 +59,7 @@ export class Tailscaled {
     })),
     whois: this.answering((address) => this.peers.find(({ node }) => node.addresses.includes(address))?.node),
     netmap: this.answering(() => {
-      const Peers = this.peers.map((peer) => peer.netmapNode);
+      const Peers = [...this.peers.map((peer) => peer.netmapNode), ...Array(this.strangers).fill({})];
       const text = JSON.stringify({ SelfNode: this.netmapNode, Peers, PacketFilter: this.filter });
       return { bytes: Buffer.from(text), parse: () => JSON.parse(text) };
     }),

@@ -80,10 +80,11 @@ export class Socket extends EventEmitter {
   }
 }
 
-export function connect(host, peer, { localPort, port, onread }) {
+export function connect(host, peer, { localPort, port, onread }, life) {
   const client = Object.assign(new Socket(host, peer, localPort, port), { connecting: true, onread });
   const server = new Socket(peer, host, port, localPort).on('error', () => undefined);
   async function open() {
+    if (life.isOver) return;
     await client.segment(['syn']);
     if (peer.inboundTcp === 'drop') return;
     const isRefused = peer.inboundTcp === 'reject' || !peer.isRunning;
