@@ -1,6 +1,6 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { setImmediate as nextTurn } from 'node:timers/promises';
+import { setImmediate } from 'node:timers/promises';
 import { onAbort } from '../common/async.ts';
 import { errnoOf, WirescaleError } from '../common/errors.ts';
 import type { Reporter } from '../common/report.ts';
@@ -8,7 +8,7 @@ import { printable } from '../common/text.ts';
 import { PROGRAM_ENV } from './programs.ts';
 
 export interface Hook {
-  /** How messages name it. They never quote it, since a command can hold a secret. */
+  /** How messages name it. They never quote it, since a command can contain a secret. */
   readonly label: string;
   readonly command: string;
 }
@@ -64,13 +64,14 @@ async function runBash(
     timedOut = true;
     killGroup();
   }, timeoutSeconds * 1000);
-  // Wait for the exit, not for the pipes, which a child sent to the background holds open.
+  // Wait for the exit, not for the pipes, which a child sent to the background keeps open.
   const status = await new Promise<number | string | null>((resolve) => {
     bash.once('exit', (code, killer) => resolve(code ?? killer));
   });
   release();
   clearTimeout(timer);
-  await nextTurn();
+  // Lets the last of the output arrive.
+  await setImmediate();
 
   if (timedOut) return { failure: `did not finish within ${timeoutSeconds} s`, output };
   return { failure: status === 0 ? undefined : `failed with status ${status}`, output };

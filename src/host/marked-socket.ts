@@ -10,7 +10,7 @@ const IPV6_V6ONLY = 26;
 /** The size of struct sockaddr_in6, which is the larger. */
 const ADDRESS_BYTES = 28;
 
-/** A UDP socket on every address of one family. Only root's get the mark. Port 0 is any free one. */
+/** A UDP socket on every address of one family. It gets the mark only if the caller is root. Port 0 is any free one. */
 export function bindMarkedSocket(family: Family, port: number, mark: number): Socket {
   const address = Buffer.alloc(ADDRESS_BYTES);
   address.writeUInt16LE(ADDRESS_FAMILY[family], 0);
@@ -20,7 +20,7 @@ export function bindMarkedSocket(family: Family, port: number, mark: number): So
     if (family === 6) setOption(unbound, IPPROTO_IPV6, IPV6_V6ONLY, 1);
   });
   const socket = createSocket(`udp${family}`).bind({ fd });
-  // libuv switches this on for a descriptor that it is given, which would let any user share the port.
+  // libuv switches SO_REUSEADDR on for a descriptor that it is given, which would let any user share the port.
   setOption(fd, SOL_SOCKET, SO_REUSEADDR, 0);
   return socket;
 }

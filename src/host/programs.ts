@@ -1,7 +1,7 @@
-import { spawn } from 'node:child_process';
+import { type StdioOptions, spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { constants } from 'node:fs';
-import type { Readable } from 'node:stream';
+import { text } from 'node:stream/consumers';
 import { within } from '../common/async.ts';
 import { errnoOf } from '../common/errors.ts';
 import { exists } from '../common/files.ts';
@@ -20,43 +20,27 @@ export async function findProgram(name: string): Promise<string | undefined> {
   return undefined;
 }
 
-interface RunOptions {
-  /** A descriptor. */
-  readonly stdin?: number;
-  readonly timeoutMs?: number;
-}
-
-/** Runs a program to its end and gives its output. A failure is worded in one line. */
+/** Runs a program to its end and gives its output. A failure is worded in one line. `stdin` is a descriptor. */
 export async function run(
   program: string,
   args: readonly string[],
-  { stdin, timeoutMs = TIMEOUT_MS }: RunOptions = {},
+  { stdin, timeoutMs = TIMEOUT_MS }: { stdin?: number; timeoutMs?: number } = {},
 ): Promise<string> {
+  const stdio: StdioOptions = [stdin ?? 'ignore', 'pipe', 'pipe'];
   // In a session of its own, so that Ctrl-C on a foreground daemon cannot cut a change in half.
-  const child = spawn(program, args, {
-    env: PROGRAM_ENV,
-    cwd: '/',
-    detached: true,
-    stdio: [stdin ?? 'ignore', 'pipe', 'pipe'],
-  });
+  const child = spawn(program, args, { env: PROGRAM_ENV, cwd: '/', detached: true, stdio });
   await once(child, 'spawn').catch((error: unknown) => {
-    throw new Error(
-      errnoOf(error) === 'ENOENT' ? `${program} is not installed` : `${program} failed (${errnoOf(error)})`,
-    );
+    const errno = errnoOf(error);
+    throw new Error(errno === 'ENOENT' ? `${program} is not installed` : `${program} failed (${errno})`);
   });
-  const ended = await within(timeoutMs, Promise.all([text(child.stdout), text(child.stderr), once(child, 'close')]));
+  const outputs = Promise.all([child.stdout, child.stderr].map((stream) => (stream ? text(stream) : '')));
+  const ended = await within(timeoutMs, Promise.all([outputs, once(child, 'close')]));
   if (!ended) {
     child.kill('SIGKILL');
     throw new Error(`${program} did not finish within ${timeoutMs / 1000} s`);
   }
-  const [stdout, stderr] = ended;
+  const [[stdout = '', stderr]] = ended;
   if (child.exitCode === 0) return stdout.replace(/\n$/, '');
   const said = printable((stderr || stdout).trimEnd(), 300);
   throw new Error(`${program} failed (${said || child.signalCode || `status ${child.exitCode}`})`);
-}
-
-async function text(stream: Readable | null): Promise<string> {
-  let all = '';
-  for await (const chunk of stream?.setEncoding('utf8') ?? []) all += chunk;
-  return all;
 }

@@ -28,7 +28,7 @@ export interface HostQueries {
 export interface NetworkLocation {
   /** The addresses at which it tells peers to reach it. */
   readonly offered: readonly string[];
-  /** Those that still work, but have a successor. */
+  /** The addresses that still work, but have a successor. */
   readonly deprecated: readonly string[];
   /** Text that changes with the default routes. */
   readonly routes: string;
@@ -48,10 +48,7 @@ const CONTAINER_LINKS =
   /^(docker|br-[0-9a-f]{12}$|podman|cni|flannel|cali|vxlan\.calico|tunl|cilium|kube-|weave|nodelocaldns)/;
 const ETHERNET_MTU = 1500;
 
-export function createHostQueries(
-  route: Netlink,
-  routing: Pick<RoutingWatch, 'mainRoutes' | 'foreignRoutesTo'>,
-): HostQueries {
+export function createHostQueries(route: Netlink, routing: RoutingWatch): HostQueries {
   const linksByIndex = async (): Promise<Map<number, Link>> =>
     new Map((await listLinks(route)).map((link) => [link.index, link]));
 
@@ -98,11 +95,7 @@ export function createHostQueries(
     async location() {
       const [addresses, routes] = await Promise.all([localAddresses(), defaultRoutes()]);
       const where = (test: (own: LocalAddress) => boolean): string[] =>
-        addresses
-          .filter(test)
-          .map(({ address }) => address)
-          .filter(isUnicast)
-          .sort();
+        addresses.flatMap((own) => (test(own) && isUnicast(own.address) ? own.address : [])).sort();
       return {
         offered: where(({ exposed }) => exposed),
         deprecated: where(({ exposed, isDeprecated }) => isDeprecated && !exposed),

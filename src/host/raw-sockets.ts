@@ -46,7 +46,7 @@ export function openDatagramSocket(
   }
 }
 
-/** Gives whether the kernel took it. */
+/** Gives whether the kernel accepted the option. */
 export function setOption(fd: number, level: number, option: number, value: number): boolean {
   return setsockopt(fd, level, option, Uint32Array.of(value), Uint32Array.BYTES_PER_ELEMENT) === 0;
 }
@@ -59,7 +59,7 @@ export function attachFilter(fd: number, instructions: Buffer): boolean {
 
 /** Calls back while there is something to read, or an error to collect. It does not keep the process alive. */
 export function whenReadable(fd: number, listener: () => void): void {
-  // Node runs no promise jobs after the addon's callback, so the listener gets a turn of its own.
+  // Node runs no promise jobs after the addon's callback, so the listener is called from the event loop.
   const onEvent = (): void =>
     void setImmediate(() => {
       listener();

@@ -1,5 +1,5 @@
 import { coalesce } from '../common/async.ts';
-import { hostFailure, ignoring, type WirescaleError } from '../common/errors.ts';
+import { hostFailure, type WirescaleError } from '../common/errors.ts';
 import { type Log, orLog } from '../common/report.ts';
 import type { HostSnapshot, WantedState } from '../routing/model.ts';
 import { formatDeviceAddress, formatRoute, formatRule, NOTHING } from '../routing/model.ts';
@@ -32,14 +32,14 @@ export function failureFor(failures: readonly Failure[], device?: string): Wires
   return failures.find(({ devices }) => devices.length === 0 || devices.some((each) => each === device))?.error;
 }
 
-/** Brings the host in line with the wanted state. One change that fails does not hold up the others. */
+/** Brings the host in line with the wanted state. One change that fails does not stop the others. */
 export type Reconcile = () => Promise<Failure[]>;
 
 interface Dependencies {
   readonly wanted: (snapshot: HostSnapshot) => WantedState;
   readonly ownAddresses: () => readonly string[];
   readonly route: Netlink;
-  readonly routing: Pick<RoutingWatch, 'ownRoutes' | 'mainRoutes'>;
+  readonly routing: RoutingWatch;
   readonly wireguard: WireGuard;
   readonly loadTables: LoadTables;
   readonly accepts: Accepts;
@@ -114,12 +114,9 @@ export function createReconciler(dependencies: Dependencies): Reconcile {
 }
 
 function firewallAndSysctlChanges({ accepts, sysctls }: Dependencies, wanted: WantedState): Change[] {
+  const allAccepts = [...wanted.accepts.values()].flat();
   return [
-    change(
-      "edit the host's firewall",
-      () => accepts.ensure([...wanted.accepts.values()].flat()),
-      ...wanted.accepts.keys(),
-    ),
+    change("edit the host's firewall", () => accepts.ensure(allAccepts), ...wanted.accepts.keys()),
     change('put a sysctl back', () => sysctls.restoreAllBut([...wanted.sysctls.keys()])),
     ...[...wanted.sysctls].map(([name, devices]) => change('set a sysctl', () => sysctls.turnOn(name), ...devices)),
   ];
@@ -133,11 +130,8 @@ function linkChanges(route: Netlink, { links }: KernelState, { linkIsUp }: Wante
     );
 }
 
-function routingChanges(
-  { route, wireguard }: Dependencies,
-  { links, addresses, ownRoutes, rules }: KernelState,
-  wanted: WantedState,
-): Change[] {
+function routingChanges({ route, wireguard }: Dependencies, kernel: KernelState, wanted: WantedState): Change[] {
+  const { links, addresses, ownRoutes, rules } = kernel;
   const ours = links.filter(({ group }) => group === LINK_GROUP);
   const names = new Map(links.map(({ index, name }) => [index, name]));
   const indexes = new Map([['', 0], ...ours.map(({ name, index }) => [name, index] as const)]);
@@ -151,14 +145,11 @@ function routingChanges(
       return linkIndex === undefined ? [] : [{ ...item, linkIndex }];
     });
 
+  const ownRules = rules.filter(({ origin }) => origin === ROUTE_PROTOCOL);
   // Hooks may add addresses of their own, so none is ever stale; they go with their link.
   const addressDiff = compare(addresses.map(named), placed(wanted.addresses), formatDeviceAddress);
   const routeDiff = compare(ownRoutes.map(named), placed(wanted.routes), formatRoute);
-  const ruleDiff = compare(
-    rules.filter(({ origin }) => origin === ROUTE_PROTOCOL),
-    wanted.rules,
-    formatRule,
-  );
+  const ruleDiff = compare(ownRules, wanted.rules, formatRule);
   const staleRoutes = (inOwnTable: boolean): Change[] =>
     routeDiff.stale
       .filter(({ table }) => OWN_TABLES.includes(table) === inOwnTable)
@@ -170,11 +161,7 @@ function routingChanges(
     ...staleRoutes(false),
     ...missingRules.map((rule) => change(`add ${formatRule(rule)}`, () => addRule(route, rule, ROUTE_PROTOCOL))),
     ...addressDiff.missing.map((entry) =>
-      change(
-        `add ${formatDeviceAddress(entry)}`,
-        () => addAddress(route, entry).catch(ignoring('EEXIST')),
-        entry.device,
-      ),
+      change(`add ${formatDeviceAddress(entry)}`, () => addAddress(route, entry), entry.device),
     ),
     ...routeDiff.missing.map((entry) =>
       change(`add ${formatRoute(entry)}`, () => addRoute(route, { ...entry, protocol: ROUTE_PROTOCOL }), entry.device),

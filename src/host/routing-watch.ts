@@ -2,18 +2,11 @@
 // half a second, so a listing is kept until a notification outdates it.
 import { addressToBytes, type Cidr } from '../common/address.ts';
 import { coalesce, createChangeEmitter } from '../common/async.ts';
+import type { Log } from '../common/report.ts';
 import { ROUTE_PROTOCOL, TABLE } from '../routing/numbers.ts';
 import type { Message } from './netlink/messages.ts';
 import { subscribe } from './netlink/notifications.ts';
-import {
-  firstNotable,
-  isNotable,
-  isOurs,
-  isRouteMessage,
-  leadsTo,
-  mayDisplaceOurs,
-  NOTIFICATION_FILTER,
-} from './netlink/route-filters.ts';
+import * as filters from './netlink/route-filters.ts';
 import { type KernelRoute, listRoutes, type RouteQuery } from './netlink/routes.ts';
 import { NETLINK_ROUTE, openNetlink } from './netlink/socket.ts';
 
@@ -30,7 +23,7 @@ const RTNLGRP = {
   NEXTHOP: 32,
 };
 const RTM = { NEWLINK: 16, DELLINK: 17, DELADDR: 21, NEWNEXTHOP: 104, DELNEXTHOP: 105 } as const;
-/** The same in struct ifinfomsg and struct ifaddrmsg. */
+/** The link's index is at this offset in both struct ifinfomsg and struct ifaddrmsg. */
 const LINK_INDEX_OFFSET = 4;
 /** Bounds the memory that a blocklist or a million static routes can take. */
 const ROUTES_PER_PREFIX_LENGTH = 4096;
@@ -45,28 +38,25 @@ export interface RoutingWatch {
   foreignRoutesTo(networks: readonly Cidr[]): Promise<readonly KernelRoute[]>;
 }
 
-interface Listing {
-  read(): Promise<readonly KernelRoute[]>;
-  /** Gives whether the message is about one of its routes. */
-  note(message: Message | undefined): boolean;
-}
+export function watchRouting(log: Log): RoutingWatch {
+  const socket = openNetlink(NETLINK_ROUTE, { isStrict: true });
+  const changes = createChangeEmitter();
 
-export function watchRouting(): RoutingWatch {
-  const [socket, changes] = [openNetlink(NETLINK_ROUTE, { isStrict: true }), createChangeEmitter()];
-
-  function keepListing(query: () => RouteQuery, isAbout: (message: Message) => boolean): Listing {
+  function keepListing(query: () => RouteQuery, isAbout: (message: Message) => boolean) {
     let known: readonly KernelRoute[] | undefined;
     let isOutdated = true;
     return {
       read: coalesce(async () => {
-        subscription.catchUp();
+        catchUp();
         if (known && !isOutdated) return known;
-        [known, isOutdated] = [undefined, false];
+        known = undefined;
+        isOutdated = false;
         known = await listRoutes(socket, query());
         return known;
       }),
-      note(message) {
-        const isOwn = !message || (isRouteMessage(message.type) && isAbout(message));
+      /** Gives whether the message is about one of the listing's routes. */
+      note(message: Message | undefined): boolean {
+        const isOwn = !message || (filters.isRouteMessage(message.type) && isAbout(message));
         isOutdated ||= isOwn || maySilentlyChange(message, known);
         return isOwn;
       },
@@ -74,32 +64,33 @@ export function watchRouting(): RoutingWatch {
   }
 
   const own = keepListing(
-    () => ({ protocol: ROUTE_PROTOCOL, isWanted: isOurs }),
+    () => ({ protocol: ROUTE_PROTOCOL, isWanted: filters.isOurs }),
     // The kernel reports a replaced route only as its successor.
-    ({ payload, flags }) => isOurs(payload) || mayDisplaceOurs(payload, flags),
+    ({ payload, flags }) => filters.isOurs(payload) || filters.mayDisplaceOurs(payload, flags),
   );
   const main = keepListing(
-    () => ({ table: TABLE.main, isWanted: firstNotable(ROUTES_PER_PREFIX_LENGTH) }),
-    ({ payload }) => isNotable(payload),
+    () => ({ table: TABLE.main, isWanted: filters.firstNotable(ROUTES_PER_PREFIX_LENGTH) }),
+    ({ payload }) => filters.isNotable(payload),
   );
-  const topic = { protocol: NETLINK_ROUTE, groups: Object.values(RTNLGRP), filter: NOTIFICATION_FILTER };
-  const subscription = subscribe(topic, (message) => {
+  const topic = { protocol: NETLINK_ROUTE, groups: Object.values(RTNLGRP), filter: filters.NOTIFICATION_FILTER };
+  function onMessage(message?: Message): void {
     const isListed = [own.note(message), main.note(message)].includes(true);
-    if (isListed || !isRouteMessage(message?.type ?? 0)) changes.emit();
-  });
+    if (isListed || !filters.isRouteMessage(message?.type ?? 0)) changes.emit();
+  }
+  const catchUp = subscribe(topic, onMessage, log);
 
   return {
     onChange: changes.onChange,
     ownRoutes: own.read,
     mainRoutes: main.read,
     async foreignRoutesTo(networks) {
-      const routes = networks.length > 0 ? await listRoutes(socket, { isWanted: leadsTo(networks) }) : [];
+      const routes = networks.length > 0 ? await listRoutes(socket, { isWanted: filters.leadsTo(networks) }) : [];
       return routes.filter(({ protocol }) => protocol !== ROUTE_PROTOCOL);
     },
   };
 }
 
-/** IPv4 routes go without a word when their link, address or nexthop object does. Unknown routes might be any. */
+/** The kernel does not announce the IPv4 routes that go with a link, an address or a nexthop object. */
 function maySilentlyChange(message: Message | undefined, routes: readonly KernelRoute[] | undefined): boolean {
   if (!message || message.type === RTM.NEWNEXTHOP || message.type === RTM.DELNEXTHOP) return true;
   const { type, payload } = message;

@@ -7,15 +7,8 @@ const FIRST_PASSED_FD = 3;
 const AF_UNIX = 1;
 const QUEUE_FULL_MS = 100;
 
-/** What systemd offers a service that it started. All of it is harmless when nothing did. */
-export interface ServiceManager {
-  /** The listening socket of wirescaled.socket. */
-  readonly socketFd: number | undefined;
-  /** Reports readiness, and from then on that the event loop still turns. */
-  ready(): void;
-}
-
-export function createServiceManager(env: NodeJS.ProcessEnv, log: Log): ServiceManager {
+/** What systemd offers a service that it started. All of it is harmless in a process that systemd did not start. */
+export function createServiceManager(env: NodeJS.ProcessEnv, log: Log) {
   const { NOTIFY_SOCKET, WATCHDOG_USEC, LISTEN_PID, LISTEN_FDS } = env;
 
   function notify(state: string): void {
@@ -28,8 +21,10 @@ export function createServiceManager(env: NodeJS.ProcessEnv, log: Log): ServiceM
   }
 
   return {
+    /** The listening socket of wirescaled.socket. */
     socketFd: Number(LISTEN_PID) === process.pid && Number(LISTEN_FDS) >= 1 ? FIRST_PASSED_FD : undefined,
-    ready() {
+    /** Reports readiness, and from then on that the event loop still runs. */
+    ready(): void {
       notify('READY=1');
       const watchdogMs = Number(WATCHDOG_USEC) / 1000;
       if (watchdogMs > 0) setInterval(notify, watchdogMs / 3, 'WATCHDOG=1').unref();

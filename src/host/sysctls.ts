@@ -11,32 +11,26 @@ const name = z.string().check(z.regex(/^net\/ipv[46]\/(?!.*\/\.\.\/)/));
 export const savedSysctlSchema = z.object({ name, undo: z.array(z.tuple([name, z.string()])) });
 type SavedSysctl = z.infer<typeof savedSysctlSchema>;
 
-export interface Sysctls {
-  /** Both resolve to whether anything changed. */
-  turnOn(name: string): Promise<boolean>;
-  /** Puts back those that we turned on and no longer need. */
-  restoreAllBut(names: readonly string[]): Promise<boolean>;
-}
+type Undo = [sysctl: string, value: string];
+export type Sysctls = Awaited<ReturnType<typeof openSysctls>>;
 
 const read = async (sysctl: string): Promise<string> => (await readOrEmpty(`/proc/sys/${sysctl}`)).trim();
 // Links come and go, and their sysctls with them.
 const write = (sysctl: string, value: string): Promise<void> =>
   writeFile(`/proc/sys/${sysctl}`, value).catch(ignoring('ENOENT'));
+const wasOne = (sysctl: string): Undo => [sysctl, '1'];
 const keyOf = (sysctl: string): string => sysctl.replaceAll('/', '.');
 
-export async function openSysctls(store: Store<SavedSysctl>): Promise<Sysctls> {
+export async function openSysctls(store: Store<SavedSysctl>) {
   const changed = new Map((await store.load()).map((saved) => [saved.name, saved]));
 
+  /** Resolves to whether anything changed. */
   async function turnOn(sysctl: string): Promise<boolean> {
     if ((await read(sysctl)) !== '0') return false;
     // With forwarding on, a link ignores router advertisements and drops their default route, unless accept_ra is 2.
     const learners = sysctl === SYSCTL.forwarding[6] ? await perLink(6, 'accept_ra', '1') : [];
     if (!changed.has(sysctl)) {
-      const undo = [
-        [sysctl, '0'],
-        ...(await sideEffectsOf(sysctl)),
-        ...learners.map((learner) => [learner, '1']),
-      ] as SavedSysctl['undo'];
+      const undo: Undo[] = [[sysctl, '0'], ...(await sideEffectsOf(sysctl)), ...learners.map(wasOne)];
       await store.save(keyOf(sysctl), { name: sysctl, undo });
       changed.set(sysctl, { name: sysctl, undo });
     }
@@ -45,26 +39,26 @@ export async function openSysctls(store: Store<SavedSysctl>): Promise<Sysctls> {
     return true;
   }
 
-  return {
-    turnOn,
-    async restoreAllBut(names) {
-      const returned = [...changed.values()].filter((saved) => !names.includes(saved.name));
-      for (const saved of returned) {
-        for (const [sysctl, value] of saved.undo) if ((await read(sysctl)) !== value) await write(sysctl, value);
-        changed.delete(saved.name);
-        await store.remove(keyOf(saved.name));
-      }
-      return returned.length > 0;
-    },
-  };
+  /** Puts back the sysctls that we turned on and no longer need. Resolves to whether there were any. */
+  async function restoreAllBut(names: readonly string[]): Promise<boolean> {
+    const unneeded = [...changed.values()].filter((saved) => !names.includes(saved.name));
+    for (const saved of unneeded) {
+      for (const [sysctl, value] of saved.undo) if ((await read(sysctl)) !== value) await write(sysctl, value);
+      changed.delete(saved.name);
+      await store.remove(keyOf(saved.name));
+    }
+    return unneeded.length > 0;
+  }
+
+  return { turnOn, restoreAllBut };
 }
 
 /** Switching forwarding also overwrites every link's own setting and, for IPv4, whether redirects are accepted. */
-async function sideEffectsOf(sysctl: string): Promise<string[][]> {
+async function sideEffectsOf(sysctl: string): Promise<Undo[]> {
   const family = ([4, 6] as const).find((each) => SYSCTL.forwarding[each] === sysctl);
   if (!family) return [];
   const redirects = 'net/ipv4/conf/all/accept_redirects';
-  const forwarders = (await perLink(family, 'forwarding', '1')).map((forwarder) => [forwarder, '1']);
+  const forwarders = (await perLink(family, 'forwarding', '1')).map(wasOne);
   return family === 4 ? [[redirects, await read(redirects)], ...forwarders] : forwarders;
 }
 

@@ -18,12 +18,7 @@ export async function startUnit(
   properties: readonly string[],
   command: readonly string[],
 ): Promise<void> {
-  const options = [
-    '--quiet',
-    '--collect',
-    `--unit=${name}`,
-    `--description=${description}`,
-    ...properties.map((each) => `--property=${each}`),
-  ];
-  await run('systemd-run', [...options, ...command], { timeoutMs: JOB_TIMEOUT_SECONDS * 1000 });
+  const options = ['--quiet', '--collect', `--unit=${name}`, `--description=${description}`];
+  const settings = properties.map((each) => `--property=${each}`);
+  await run('systemd-run', [...options, ...settings, ...command], { timeoutMs: JOB_TIMEOUT_SECONDS * 1000 });
 }

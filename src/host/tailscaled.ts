@@ -1,4 +1,5 @@
 import { hostFailure } from '../common/errors.ts';
+import { type Log, orLog } from '../common/report.ts';
 import { hasSystemd, JOB_TIMEOUT_SECONDS, startUnit, systemctl } from './systemd.ts';
 
 const UNIT = 'tailscaled.service';
@@ -7,6 +8,7 @@ const LONGEST_PAUSE_SECONDS = 20;
 
 export async function canRestartTailscaled(): Promise<boolean> {
   if (!(await hasSystemd())) return false;
+  // The exit status is the answer.
   return systemctl('is-active', '--quiet', UNIT).then(
     () => true,
     () => false,
@@ -17,7 +19,7 @@ export async function canRestartTailscaled(): Promise<boolean> {
  * Runs the task while tailscaled is stopped. A transient unit does the stopping, and starts it again
  * however that unit ends, so nothing depends on this process staying alive.
  */
-export async function withoutTailscaled(task: () => Promise<void>): Promise<void> {
+export async function withoutTailscaled(task: () => Promise<void>, log?: Log): Promise<void> {
   const properties = [
     `ExecStartPre=systemctl stop ${UNIT}`,
     `TimeoutStartSec=${JOB_TIMEOUT_SECONDS}`,
@@ -25,16 +27,14 @@ export async function withoutTailscaled(task: () => Promise<void>): Promise<void
     `ExecStopPost=-systemctl reset-failed ${UNIT}`,
     `ExecStopPost=systemctl start --no-block ${UNIT}`,
   ];
+  const unit = { name: PAUSE_UNIT, description: "wirescale taking tailscaled's port" };
   try {
-    await startUnit({ name: PAUSE_UNIT, description: "wirescale taking tailscaled's port" }, properties, [
-      'sleep',
-      String(LONGEST_PAUSE_SECONDS),
-    ]).catch((error: unknown) => {
+    await startUnit(unit, properties, ['sleep', String(LONGEST_PAUSE_SECONDS)]).catch((error: unknown) => {
       throw hostFailure('stop tailscaled', error);
     });
     await task();
   } finally {
     // This fails if the unit has ended by itself, which started tailscaled too.
-    await systemctl('stop', PAUSE_UNIT).catch(() => undefined);
+    await systemctl('stop', PAUSE_UNIT).catch(log ? orLog(log, `stop ${PAUSE_UNIT}`) : () => undefined);
   }
 }

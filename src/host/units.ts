@@ -5,7 +5,7 @@ import { createLocks } from '../common/async.ts';
 import { ignoring, messageOf } from '../common/errors.ts';
 import { exists, readOrEmpty, writePrivateFile } from '../common/files.ts';
 import { RUN_DIR } from '../common/paths.ts';
-import type { Log } from '../common/report.ts';
+import { type Log, orLog } from '../common/report.ts';
 import { ownCommand } from './own-command.ts';
 import { hasSystemd, startUnit, systemctl } from './systemd.ts';
 
@@ -26,13 +26,13 @@ export interface Units {
 
 export async function openUnits(log: Log): Promise<Units> {
   if (!(await hasSystemd())) return { follow: () => undefined, settled: async () => undefined };
-  await writePrivateFile(SCRIPT, script).catch((error: unknown) => log.warn(messageOf(error)));
-  const turns = createLocks();
+  await writePrivateFile(SCRIPT, script).catch(orLog(log, `write ${SCRIPT}`, 'warn'));
+  const locks = createLocks();
   const inherited = (await readdir(TOKENS_DIR).catch(ignoring('ENOENT'))) ?? [];
   const served = new Map<string, UnitSubject | undefined>(inherited.map((device) => [device, undefined]));
 
   function enqueue(device: string, task: () => Promise<void>): void {
-    turns.hold(device, task).catch((error: unknown) => log.warn(`${unitName(device)}: ${messageOf(error)}`));
+    locks.hold(device, task).catch((error: unknown) => log.warn(`${unitName(device)}: ${messageOf(error)}`));
   }
 
   return {
@@ -44,22 +44,23 @@ export async function openUnits(log: Log): Promise<Units> {
       }
       for (const tunnel of tunnels.filter((each) => served.get(each.interface) !== each)) {
         served.set(tunnel.interface, tunnel);
-        enqueue(tunnel.interface, () => start(tunnel));
+        enqueue(tunnel.interface, () => start(tunnel, log));
       }
     },
-    settled: (device) => turns.hold(device, async () => undefined),
+    settled: (device) => locks.hold(device, async () => undefined),
   };
 }
 
-async function start({ interface: device, peer }: UnitSubject): Promise<void> {
-  const [token, unit] = [`${TOKENS_DIR}/${device}`, unitName(device)];
+async function start({ interface: device, peer }: UnitSubject, log: Log): Promise<void> {
+  const token = `${TOKENS_DIR}/${device}`;
+  const unit = unitName(device);
   const isLoaded = await exists(`/run/systemd/transient/${unit}`);
   const content = `${unit} ${createHash('sha256').update(script).digest('hex')}\n`;
   if (isLoaded && (await readOrEmpty(token)) === content) return;
   if (isLoaded) {
-    // It is an earlier tunnel's, or runs another version's script. Without its token it leaves the tunnel alone.
+    // The unit is an earlier tunnel's, or runs another version's script. Without its token, it leaves the tunnel alone.
     await unlink(token).catch(ignoring('ENOENT'));
-    await systemctl('stop', unit).catch(() => undefined);
+    await systemctl('stop', unit).catch(orLog(log, `stop the old ${unit}`));
   }
   await writePrivateFile(token, content);
   const properties = [

@@ -1,6 +1,6 @@
 import { isTailnetAddress, TAILNET_RANGES } from '../common/address.ts';
 import type { HostSnapshot } from './model.ts';
-import { baseChain, type Chain, chain, forAddresses, forAny, hasMark, hex, quoted } from './nft.ts';
+import { baseChain, type Chain, chain, forAddresses, forAny, hasMark, hex, quoted, type Rules } from './nft.ts';
 import { CONTROL_PORT, EXIT_OUTER_MARK, LINK_GROUP, OUTER_MARK, TAILSCALE_MARK } from './numbers.ts';
 
 /** Where clouds hand out a machine's credentials: the link-local ranges, and Amazon's IPv6 address. */
@@ -9,20 +9,15 @@ const CLAMP_MSS = 'tcp flags syn tcp option maxseg size set rt mtu';
 
 /** The part of our nftables table that is always there. It knows our links by their group. */
 export function guardChains({ tailscaleLink, ownAddresses }: HostSnapshot): Chain[] {
-  // A Headscale can have prefixes of its own, which tailscaled does not tell.
+  // Headscale can hand out addresses outside Tailscale's ranges. tailscaled does not report those ranges.
   const unusual = ownAddresses.filter((address) => !isTailnetAddress(address));
+  const toTailscale = `oifname ${quoted(tailscaleLink)}`;
   return [
     baseChain('prerouting', { hook: 'prerouting', priority: 'raw' }, `iifgroup ${LINK_GROUP} jump outside_the_tailnet`),
     chain(
       'outside_the_tailnet',
-      forAddresses(
-        TAILNET_RANGES,
-        (ip, set) => `${ip} saddr ${set} drop comment "a tunnel cannot speak for a tailnet node"`,
-      ),
-      forAddresses(
-        [...TAILNET_RANGES, ...unusual],
-        (ip, set) => `${ip} daddr ${set} drop comment "nor reach one past its ACLs"`,
-      ),
+      dropAddresses('saddr', TAILNET_RANGES, 'a tunnel cannot speak for a tailnet node'),
+      dropAddresses('daddr', [...TAILNET_RANGES, ...unusual], 'nor reach one past its ACLs'),
     ),
     baseChain(
       'output',
@@ -42,15 +37,22 @@ export function guardChains({ tailscaleLink, ownAddresses }: HostSnapshot): Chai
       'from_a_peer',
       CLAMP_MSS,
       'ct direction reply return',
-      `oifname ${quoted(tailscaleLink)} drop comment "a peer cannot borrow this host's identity"`,
-      forAddresses(METADATA, (ip, set) => `${ip} daddr ${set} drop`),
+      `${toTailscale} drop comment "a peer cannot borrow this host's identity"`,
+      dropAddresses('daddr', METADATA),
     ),
-    chain(
-      'not_to_peers',
-      forAddresses(TAILNET_RANGES, (ip, set) => `${ip} daddr ${set} drop`),
-      unusual.length > 0 && `oifname ${quoted(tailscaleLink)} drop`,
+    chain('not_to_peers', dropAddresses('daddr', TAILNET_RANGES), unusual.length > 0 && `${toTailscale} drop`),
+    // An overlay such as VXLAN may itself run over the tailnet, and must not become a tunnel's path. A packet's mark
+    // outlasts encapsulation, so this stops probes and encrypted packets from reaching Tailscale's link that way.
+    baseChain(
+      'not_over_the_tailnet',
+      { hook: 'postrouting', priority: 'srcnat + 100' },
+      `${toTailscale} meta mark { ${hex(OUTER_MARK)}, ${hex(EXIT_OUTER_MARK)} } drop`,
     ),
   ];
+}
+
+function dropAddresses(side: 'saddr' | 'daddr', addresses: readonly string[], why?: string): Rules {
+  return forAddresses(addresses, (ip, set) => `${ip} ${side} ${set} drop${why ? ` comment "${why}"` : ''}`);
 }
 
 /**
@@ -58,26 +60,12 @@ export function guardChains({ tailscaleLink, ownAddresses }: HostSnapshot): Chai
  * Tailscale's mark lets that check look past the tunnel. Tailscale restores it only on connections younger than its rules.
  */
 export function tailscaledRepliesChain(networks: readonly string[]): Chain {
-  const { value, mask } = TAILSCALE_MARK;
+  const value = hex(TAILSCALE_MARK.value);
+  const isForTailscaled = `socket mark & ${hex(TAILSCALE_MARK.mask)} == ${value}`;
   return baseChain(
     'for_tailscaled',
     { hook: 'prerouting', priority: 'mangle + 10' },
     `iifgroup ${LINK_GROUP} return`,
-    forAny(
-      networks,
-      (set) => `ip saddr ${set} socket mark & ${hex(mask)} == ${hex(value)} meta mark set meta mark | ${hex(value)}`,
-    ),
-  );
-}
-
-/**
- * An overlay such as VXLAN may itself run over the tailnet, and must not become a tunnel's path.
- * A packet's mark outlasts encapsulation, so neither probes nor encrypted packets can reach Tailscale's link that way.
- */
-export function overlayChain(tailscaleLink: string): Chain {
-  return baseChain(
-    'not_over_the_tailnet',
-    { hook: 'postrouting', priority: 'srcnat + 100' },
-    `oifname ${quoted(tailscaleLink)} meta mark { ${hex(OUTER_MARK)}, ${hex(EXIT_OUTER_MARK)} } drop`,
+    forAny(networks, (set) => `ip saddr ${set} ${isForTailscaled} meta mark set meta mark | ${value}`),
   );
 }

@@ -62,7 +62,7 @@ export interface HostSnapshot {
   readonly ownAddresses: readonly string[];
   /** The addresses of all links, each with the length of its network. */
   readonly addresses: readonly Cidr[];
-  /** Of our own links, by name. */
+  /** The indexes of our own links, by name. */
   readonly linkIndexes: ReadonlyMap<string, number>;
   /** IPv6 is missing from a kernel that was booted with ipv6.disable=1. */
   readonly families: readonly Family[];
@@ -76,7 +76,7 @@ export interface HostSnapshot {
 export interface StableSource {
   readonly device: string;
   readonly network: Cidr;
-  /** With the deprecated ones, on which a path may still be running. */
+  /** This includes the deprecated addresses, on which a path may still be running. */
   readonly addresses: readonly string[];
   readonly preferred: string;
 }
@@ -93,7 +93,7 @@ export interface MainRoute {
 /** All that wirescale wants on the host. Anything else in our device group or routing protocol is stale. */
 export interface WantedState {
   readonly links: readonly string[];
-  /** Those that must be up, and those that must be down. The rest are still being made. */
+  /** Whether each link must be up or down. A link that is not listed is still being made. */
   readonly linkIsUp: ReadonlyMap<string, boolean>;
   readonly addresses: readonly DeviceAddress[];
   readonly routes: readonly Route[];
@@ -101,7 +101,7 @@ export interface WantedState {
   /** The chains and sets of our nftables tables, by family. A family with none has no table. */
   readonly firewall: { readonly inet: readonly Declaration[]; readonly netdev: readonly Declaration[] };
   readonly splice: Splice | null;
-  /** By the interface that needs them. */
+  /** The ACCEPT rules for other programs' firewalls, by the interface that needs them. */
   readonly accepts: ReadonlyMap<string, readonly Accept[]>;
   /** The sysctls that must be 1, each with the interfaces that need it. */
   readonly sysctls: ReadonlyMap<string, readonly string[]>;

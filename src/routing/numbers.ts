@@ -13,7 +13,7 @@ export const CONTROL_PORT = 642;
 export const TEST_PORTS = [600, 639] as const;
 /**
  * While two daemons measure, connections from these ports to the control port carry their load and their pings.
- * Those for the tunnel are among the test ports, which always take it.
+ * The ports for the tunnel are among TEST_PORTS, whose connections always take the tunnel.
  */
 export const MEASURING_PORTS = {
   tunnel: { echo: [632, 633], load: [634, 639] },
@@ -21,12 +21,12 @@ export const MEASURING_PORTS = {
 } as const;
 /** Open only while `wirescale bench` runs iperf3. */
 export const BENCH_PORT = 41643;
-/** The Python original's. */
+/** The control port of the Python original. */
 export const LEGACY_PORT = 41642;
 
 /** On the encrypted packets of a tunnel that has no FwMark of its own. */
 export const OUTER_MARK = 0xa08d037c;
-/** The same, while the tunnel is the exit node. */
+/** Takes the place of OUTER_MARK while the tunnel is the exit node. */
 export const EXIT_OUTER_MARK = 0xa08d037b;
 /** A bit, clear of those that Tailscale uses: the packet is part of a connection from outside, and skips the exit. */
 export const INBOUND_BIT = 0x0200_0000;

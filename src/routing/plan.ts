@@ -2,7 +2,7 @@
 
 import { familyOf, ofFamily } from '../common/address.ts';
 import { rangesOf } from '../common/ports.ts';
-import { guardChains, overlayChain, tailscaledRepliesChain } from './guard.ts';
+import { guardChains, tailscaledRepliesChain } from './guard.ts';
 import type { HostSnapshot, Splice, WantedState } from './model.ts';
 import { formatRule } from './model.ts';
 import type { Declaration } from './nft.ts';
@@ -36,7 +36,8 @@ export function planHost(input: PlanInput, snapshot: HostSnapshot, features: rea
   const plans = [planTunnels(input, snapshot), ...features];
   const all = <T>(part: (plan: FeaturePlan) => Iterable<T> | undefined): T[] =>
     plans.flatMap((plan) => [...(part(plan) ?? [])]);
-  const [linksDown, rules] = [all((plan) => plan.linksDown), all((plan) => plan.rules)];
+  const linksDown = all((plan) => plan.linksDown);
+  const rules = all((plan) => plan.rules);
   const bypass = ports.length > 0 || rules.length > 0 ? bypassRules(rangesOf(ports)) : [];
   const { families } = snapshot;
   return {
@@ -56,8 +57,7 @@ export function planHost(input: PlanInput, snapshot: HostSnapshot, features: rea
 }
 
 function planTunnels({ links, routed, ports }: PlanInput, snapshot: HostSnapshot): FeaturePlan {
-  // Tunnels may share their addresses' subnet. As in the kernel, the first gets the route, unless another lists it in
-  // AllowedIPs.
+  // Where tunnels have addresses in the same subnet, the first gets its route, unless another lists it in AllowedIPs.
   const routes = unique(
     [...routed.flatMap(allowedRoutes), ...routed.flatMap(subnetRoutes)],
     ({ table, destination }) => `${table} ${destination}`,
@@ -72,7 +72,6 @@ function planTunnels({ links, routed, ports }: PlanInput, snapshot: HostSnapshot
     inet: [
       ...guardChains(snapshot),
       ...(strictlyChecked.length > 0 ? [tailscaledRepliesChain(strictlyChecked)] : []),
-      overlayChain(snapshot.tailscaleLink),
       ...stableSourceChains(snapshot, rangesOf(ports)),
     ],
     sysctls: new Map(strictlyChecked.length > 0 ? [[SYSCTL.srcValidMark, [snapshot.tailscaleLink]]] : []),

@@ -30,19 +30,14 @@ export function longestPrefixRules({ destination }: Route, { mainRoutes }: HostS
   const shortestPrefix = lengthOf(destination);
   const priority = PRIORITY.longestPrefix + 1 + 3 * (bitsIn(family) - shortestPrefix);
   const lookup = (table: number): Rule['action'] => ({ kind: 'lookup', table, shortestPrefix });
-  // A lookup that ends in a blackhole is final, however short its prefix. Under one, only narrower routes are looked
-  // up.
+  // A lookup that finds a blackhole is final, however short its prefix. So under one, look up only main's narrower routes.
   const isUnderBlackhole = mainRoutes.some((route) => route.refuses && covers(route.destination, destination));
   const inMain = isUnderBlackhole
     ? mainRoutes.map((route) => route.destination).filter((network) => covers(destination, network))
     : [destination];
+  const enter = { kind: 'goto', priority: PRIORITY.longestPrefix } as const;
   return [
-    {
-      family,
-      priority: PRIORITY.toLongestPrefix,
-      to: destination,
-      action: { kind: 'goto', priority: PRIORITY.longestPrefix },
-    },
+    { family, priority: PRIORITY.toLongestPrefix, to: destination, action: enter },
     { family, priority: PRIORITY.longestPrefix, action: { kind: 'nop' } },
     { family, priority, action: lookup(TABLE.tailscale) },
     // Without `to`, this would let main overrule the host's later rules for traffic that is not ours.

@@ -1,5 +1,6 @@
 // What we use of tailscaled's netmap. A field that is always there is required, so that its loss cannot go unnoticed.
 import * as z from 'zod/mini';
+import { switching } from './known-tailnets.ts';
 import { checkShape } from './shapes.ts';
 
 const texts = z.nullish(z.array(z.string()));
@@ -42,12 +43,13 @@ export interface Netmap {
   idsByAddress(): Map<unknown, string | undefined>;
 }
 
-/** Throws `UnknownShape`. */
+/** Throws `UnknownShape`, or the error for a tailscaled that has no netmap just now. */
 export function readNetmap(reply: unknown): Netmap {
+  if (reply === undefined) throw switching();
   const { SelfNode, Peers, PacketFilter } = checkShape(netmapSchema, reply, 'netmap');
   const peers = Peers ?? [];
   const check = (peer: unknown): NetmapNode => checkShape(nodeSchema, peer, 'netmap.Peers[]');
-  // Peers of an unknown shape would otherwise just never be picked.
+  // The first peer is always checked. Otherwise, if the peers' shape changed, none would be picked and nobody told.
   peers.slice(0, 1).forEach(check);
   return {
     self: SelfNode,

@@ -1,7 +1,6 @@
 import { addressOf, singleAddress } from '../common/address.ts';
 import { overlapTest } from '../common/networks.ts';
 import type { ScopedStatus } from './identity.ts';
-import { switching } from './known-tailnets.ts';
 import type { LocalApi } from './local-api.ts';
 import { readNetmap } from './netmap.ts';
 import { scopedId } from './node-id.ts';
@@ -19,15 +18,13 @@ export interface Owners {
 }
 
 export async function readOwners(
-  api: Pick<LocalApi, 'netmap' | 'prefs'>,
+  api: LocalApi,
   { scope, version }: ScopedStatus,
   withRoutes: boolean,
 ): Promise<Owners> {
   try {
     const [raw, rawPrefs] = await Promise.all([api.netmap(), api.prefs()]);
-    const reply = raw.parse();
-    if (reply === undefined) throw switching();
-    const netmap = readNetmap(reply);
+    const netmap = readNetmap(raw.parse());
     const table = withRoutes ? routingTable(netmap, checkShape(prefsSchema, rawPrefs, 'prefs')) : [];
     const byAddress = netmap.idsByAddress();
     const routers = table

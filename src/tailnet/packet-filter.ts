@@ -10,19 +10,14 @@ import { integerSchema } from '../common/schemas.ts';
 import { checkShape } from './shapes.ts';
 
 export const PORT_PROTOCOLS = { tcp: 6, udp: 17, sctp: 132 } as const;
-/** Those that tailscaled has its own checks for: the above, an unknown one, ICMP, ICMPv6, and Tailscale's TSMP. */
+/** The protocols that tailscaled has its own checks for: those with ports, 0 for unknown, ICMP, ICMPv6, and Tailscale's TSMP. */
 const KNOWN_PROTOCOLS: readonly number[] = [...Object.values(PORT_PROTOCOLS), 0, 1, 58, 99];
 
 const network = z.pipe(z.pipe(z.string().check(z.refine(parseCidr)), z.transform(parseCidr)), z.custom<Cidr>());
+const fromBase64 = (text: string): number[] => [...Buffer.from(text, 'base64')];
 const port = integerSchema(0, 65535);
 /** Go has written this list as an array and, in some versions, as base64. */
-const protocols = z.union([
-  z.array(integerSchema(0, 255)),
-  z.pipe(
-    z.string(),
-    z.transform((text) => [...Buffer.from(text, 'base64')]),
-  ),
-]);
+const protocols = z.union([z.array(integerSchema(0, 255)), z.pipe(z.string(), z.transform(fromBase64))]);
 
 /** Strict: a field that we do not know might narrow a rule. */
 const matchSchema = z.strictObject({
@@ -62,25 +57,29 @@ export interface Sender {
 }
 
 export interface PacketFilter {
-  /** The rules that concern that peer and those destinations. They may reach beyond both. */
+  /** The grants that concern that peer and those destinations. A grant may cover other addresses too. */
   grants(sender: Sender, destinations: readonly Cidr[]): Grant[];
   permissions(source: string, capabilities: readonly string[], destination: string): Permissions;
-  /** Some rule lets a part of one of these networks reach something. */
+  /** Whether some rule lets a part of one of these networks reach something. */
   admitsAny(networks: readonly Cidr[]): boolean;
 }
 
-/** Throws `UnknownShape` for rules that it cannot read. */
-export type FilterParser = (rules: unknown) => PacketFilter;
+/** What shields-up, a jail or a discarded filter amounts to. */
+export const DENY_ALL = parseFilter(null);
 
 /** The filter is polled and seldom changes, and a thousand rules take a small CPU a second, so the last one is kept. */
-export function createFilterParser(): FilterParser {
+export function createFilterParser(): (rules: unknown) => PacketFilter {
   return rememberLast(parseFilter);
 }
 
+/** Throws `UnknownShape` for rules that it cannot read. */
 function parseFilter(rules: unknown): PacketFilter {
   const matches = checkShape(z.nullable(z.array(matchSchema)), rules, 'netmap.PacketFilter') ?? [];
   return {
-    permissions: (...question) => permissionsFor(matches, ...question),
+    permissions(source, capabilities, destination) {
+      const sender = { addresses: [singleAddress(source)], networks: [], capabilities };
+      return union(grantsFor(matches, sender, [singleAddress(destination)]));
+    },
     grants: (sender, destinations) => grantsFor(matches, sender, destinations),
     admitsAny: (networks) =>
       matches.some(
@@ -90,19 +89,9 @@ function parseFilter(rules: unknown): PacketFilter {
   };
 }
 
-function permissionsFor(
-  matches: readonly Match[],
-  source: string,
-  capabilities: readonly string[],
-  destination: string,
-): Permissions {
-  const sender = { addresses: [singleAddress(source)], networks: [], capabilities };
-  const grants = grantsFor(matches, sender, [singleAddress(destination)]);
-  return union(grants.map(({ permissions }) => permissions));
-}
-
 function grantsFor(matches: readonly Match[], sender: Sender, destinations: readonly Cidr[]): Grant[] {
-  const [isSenders, isDelivered] = [overlapTest([...sender.addresses, ...sender.networks]), overlapTest(destinations)];
+  const isSenders = overlapTest([...sender.addresses, ...sender.networks]);
+  const isDelivered = overlapTest(destinations);
   const grants = matches.flatMap(({ IPProto, Srcs, SrcCaps, Dsts }) => {
     const byAddress = (Srcs ?? []).filter(isSenders);
     const byCapability = SrcCaps?.some((each) => sender.capabilities.includes(each)) ? sender.addresses : [];
@@ -117,11 +106,8 @@ function grantsFor(matches: readonly Match[], sender: Sender, destinations: read
       const protocols = IPProto ?? [];
       const rangesOf = (protocol: number): PortRange[] =>
         protocols.includes(protocol) && First <= Last ? [[First, Last]] : [];
-      const ports = {
-        tcp: rangesOf(PORT_PROTOCOLS.tcp),
-        udp: rangesOf(PORT_PROTOCOLS.udp),
-        sctp: rangesOf(PORT_PROTOCOLS.sctp),
-      };
+      const { tcp, udp, sctp } = PORT_PROTOCOLS;
+      const ports = { tcp: rangesOf(tcp), udp: rangesOf(udp), sctp: rangesOf(sctp) };
       const otherProtocols =
         First === 0 && Last === 65535 ? protocols.filter((each) => !KNOWN_PROTOCOLS.includes(each)) : [];
       // Any rule between two addresses lets ICMP through, whatever its protocols. A capability does so for any destination.
@@ -139,7 +125,7 @@ function grantsFor(matches: readonly Match[], sender: Sender, destinations: read
 function mergeGrants(grants: readonly Grant[]): Grant[] {
   const byPlace = groupBy(grants, ({ sources, destinations }) => [sources, destinations]).map((group) => ({
     ...group[0],
-    permissions: union(group.map(({ permissions }) => permissions)),
+    permissions: union(group),
   }));
   return groupBy(byPlace, ({ sources, permissions }) => [sources, permissions]).map((group) => ({
     sources: mergeNetworks(group[0].sources),
@@ -157,7 +143,8 @@ function groupBy<T>(items: readonly T[], keyOf: (item: T) => unknown): [T, ...T[
   return [...groups.values()];
 }
 
-function union(all: readonly Permissions[]): Permissions {
+function union(grants: readonly Grant[]): Permissions {
+  const all = grants.map(({ permissions }) => permissions);
   const portsOf = (protocol: keyof typeof PORT_PROTOCOLS): PortRange[] =>
     mergeRanges(all.flatMap(({ ports }) => ports[protocol]));
   return {

@@ -1,5 +1,5 @@
 import * as z from 'zod/mini';
-import { addressOf, type Cidr, familyOf, isTailnetNetwork, parseCidr } from '../common/address.ts';
+import { addressOf, type Cidr, familyOf, isTailnetNetwork, ofFamily, parseCidr } from '../common/address.ts';
 import { WirescaleError } from '../common/errors.ts';
 import { rememberLast } from '../common/memo.ts';
 import { overlapTest } from '../common/networks.ts';
@@ -9,10 +9,15 @@ import { switching } from './known-tailnets.ts';
 import type { LocalApi } from './local-api.ts';
 import { type Netmap, type NetmapNode, readNetmap } from './netmap.ts';
 import { scopedId } from './node-id.ts';
-import type { Grant } from './packet-filter.ts';
-import { createFilterParser, NOTHING_PERMITTED, type PacketFilter, type Permissions } from './packet-filter.ts';
-import type { NodeRoutes } from './routes.ts';
-import { acceptedRoutes, networksBehind, validPrefixes } from './routes.ts';
+import {
+  createFilterParser,
+  DENY_ALL,
+  type Grant,
+  type PacketFilter,
+  type Permissions,
+  type Sender,
+} from './packet-filter.ts';
+import { acceptedRoutes, type NodeRoutes, networksBehind, validPrefixes } from './routes.ts';
 import { checkShape, notUnderstood, UnknownShape } from './shapes.ts';
 
 const SSH_PORT = 22;
@@ -20,7 +25,7 @@ const WEB_CLIENT_PORT = 5252;
 const USUAL_ADDRESS = /^(100\.(6[4-9]|[7-9]\d|1[01]\d|12[0-7])\..*\/32|fd7a:115c:a1e0:.*\/128)$/;
 const FLOW_LOGS = 'https://tailscale.com/cap/data-plane-audit-logs';
 
-/** Were one of these to go missing, taking it for "off" would open a way in, or drop what tailscaled lets in. */
+/** These fields are required: reading a missing one as "off" would open a way in, or drop what tailscaled lets in. */
 export const prefsSchema = z.object({
   ShieldsUp: z.boolean(),
   RunSSH: z.boolean(),
@@ -74,44 +79,33 @@ interface Dependencies {
 
 export function createPolicyReader({ api, readStatus, mayBypassFlowLogs }: Dependencies): PolicyReader {
   const parseFilter = createFilterParser();
-  let last: { filter: PacketFilter | undefined; compile: (question: Question) => Compiled } | undefined;
+  let last: { filter: PacketFilter; compile: (question: Question) => Compiled } | undefined;
   /** A reading that is the same as the last, byte for byte, is not even parsed. */
   let previous: { readonly netmap: Buffer; readonly others: string; readonly policy: Policy } | undefined;
 
   /** While only other parts of the netmap change, a reading gives the very same objects. */
-  function compileOnce(filter: PacketFilter | undefined, question: Question): Compiled {
+  function compileOnce(filter: PacketFilter, question: Question): Compiled {
     if (!last || last.filter !== filter) last = { filter, compile: rememberLast((each) => compile(filter, each)) };
     return last.compile(question);
   }
 
   async function read(status: ScopedStatus, peerIds: ReadonlySet<string>): Promise<Policy> {
-    const { key } = usableSelf(status);
-    const [raw, prefs, servePorts] = await Promise.all([api.netmap(), api.prefs(), api.servePorts()]);
-    const others = JSON.stringify([key, status.scope, prefs, servePorts, [...peerIds], mayBypassFlowLogs()]);
-    if (previous?.others !== others || !previous.netmap.equals(raw.bytes))
-      previous = { others, netmap: raw.bytes, policy: interpret(status, peerIds, raw.parse(), prefs, servePorts) };
-    return previous.policy;
-  }
-
-  function interpret(
-    status: ScopedStatus,
-    peerIds: ReadonlySet<string>,
-    reply: unknown,
-    rawPrefs: unknown,
-    servePorts: readonly number[],
-  ): Policy {
     const { key, name } = usableSelf(status);
-    const netmap = reply === undefined ? undefined : readNetmap(reply);
-    if (netmap?.self.Key !== key) throw switching();
+    const [raw, rawPrefs, servePorts] = await Promise.all([api.netmap(), api.prefs(), api.servePorts()]);
+    const others = JSON.stringify([key, status.scope, rawPrefs, servePorts, [...peerIds], mayBypassFlowLogs()]);
+    if (previous?.others === others && previous.netmap.equals(raw.bytes)) return previous.policy;
+
+    const netmap = readNetmap(raw.parse());
+    if (netmap.self.Key !== key) throw switching();
     const prefs = checkShape(prefsSchema, rawPrefs, 'prefs');
     if (capabilitiesOf(netmap.self).includes(FLOW_LOGS) && !mayBypassFlowLogs()) throw wouldBypassFlowLogs(name);
 
     const filter = parseFilter(netmap.packetFilter);
-    const filterInForce = prefs.ShieldsUp || admitsUnsignedNode(filter, netmap) ? undefined : filter;
+    const filterInForce = prefs.ShieldsUp || admitsUnsignedNode(filter, netmap) ? DENY_ALL : filter;
     const idOf = ({ StableID = '' }: Partial<NetmapNode>): string => scopedId(status.scope, StableID);
     const peers = netmap.peersWhere((peer) => peerIds.has(idOf(peer)) && !peer.UnsignedPeerAPIOnly);
     const usesRoutes = peers.some((peer) => acceptedRoutes(peer, prefs).length > 0);
-    return {
+    const policy = {
       ...compileOnce(filterInForce, {
         self: { Addresses: netmap.self.Addresses, AllowedIPs: netmap.self.AllowedIPs },
         peers: peers.map((peer) => ({ ...peer, id: idOf(peer) })),
@@ -130,6 +124,8 @@ export function createPolicyReader({ api, readStatus, mayBypassFlowLogs }: Depen
       ),
       nodeCount: netmap.peerCount,
     };
+    previous = { others, netmap: raw.bytes, policy };
+    return policy;
   }
 
   return async (peerIds) => {
@@ -150,21 +146,21 @@ interface Question {
 
 type Compiled = Pick<Policy, 'peers' | 'ownRoutes' | 'approvedRoutes'>;
 
-function compile(filter: PacketFilter | undefined, { self, peers, table, advertised }: Question): Compiled {
+function compile(filter: PacketFilter, { self, peers, table, advertised }: Question): Compiled {
   const ownRoutes = validPrefixes(advertised).filter((route) => !isTailnetNetwork(route));
-  const approved = new Set(networksOf(self.AllowedIPs ?? null));
+  const approved = new Set(networksOf(self.AllowedIPs));
 
   function policyOf(peer: NetmapNode): PeerPolicy {
     const listed = validPrefixes(table.find(({ id }) => id === peer.StableID)?.routes ?? []);
     const networks = listed.length > 0 ? networksBehind(peer.StableID, table) : [];
     const sender = { addresses: networksOf(peer.Addresses), networks, capabilities: Object.keys(peer.CapMap ?? {}) };
     const isRouted = networks.length + ownRoutes.length > 0;
-    const ownFilter = peer.IsJailed ? undefined : filter;
+    const ownFilter = peer.IsJailed ? DENY_ALL : filter;
     return {
-      pairs: pairsBetween(self, peer, ownFilter),
+      pairs: pairsBetween(networksOf(self.Addresses), sender, ownFilter),
       routes: listed.filter(overlapTest(networks)),
       networks,
-      grants: (isRouted && ownFilter?.grants(sender, [...networksOf(self.Addresses), ...ownRoutes])) || [],
+      grants: isRouted ? ownFilter.grants(sender, [...networksOf(self.Addresses), ...ownRoutes]) : [],
     };
   }
   return {
@@ -188,23 +184,16 @@ export function routingTable(netmap: Netmap, prefs: z.infer<typeof prefsSchema>)
   }));
 }
 
-/** tailscaled throws such a filter away whole. */
+/** tailscaled discards the whole filter if it admits a node that tailnet lock has not signed. */
 function admitsUnsignedNode(filter: PacketFilter, netmap: Netmap): boolean {
   const unsigned = netmap.peersWhere((peer) => peer.UnsignedPeerAPIOnly);
   return filter.admitsAny(unsigned.flatMap((peer) => networksOf(peer.AllowedIPs ?? peer.Addresses)));
 }
 
-function pairsBetween(
-  own: Pick<NetmapNode, 'Addresses'>,
-  peer: NetmapNode,
-  filter: PacketFilter | undefined,
-): AddressPair[] {
-  const addressesOf = (node: Pick<NetmapNode, 'Addresses'>): string[] => networksOf(node.Addresses).map(addressOf);
-  return addressesOf(peer).flatMap((address) => {
-    const self = addressesOf(own).find((each) => familyOf(each) === familyOf(address));
-    if (!self) return [];
-    const permissions = filter?.permissions(address, Object.keys(peer.CapMap ?? {}), self) ?? NOTHING_PERMITTED;
-    return [{ self, peer: address, permissions }];
+function pairsBetween(own: readonly Cidr[], { addresses, capabilities }: Sender, filter: PacketFilter): AddressPair[] {
+  return addresses.map(addressOf).flatMap((peer) => {
+    const [self] = ofFamily(familyOf(peer), own).map(addressOf);
+    return self ? { self, peer, permissions: filter.permissions(peer, capabilities, self) } : [];
   });
 }
 
@@ -216,7 +205,7 @@ function capabilitiesOf({ CapMap, Capabilities }: NetmapNode): string[] {
   return [...Object.keys(CapMap ?? {}), ...(Capabilities ?? [])];
 }
 
-function networksOf(texts: readonly string[] | null): Cidr[] {
+function networksOf(texts: readonly string[] | null | undefined): Cidr[] {
   return (texts ?? []).flatMap((text) => parseCidr(text) ?? []);
 }
 

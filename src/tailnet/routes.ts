@@ -1,9 +1,9 @@
 // Which peer tailscaled sends an address to, and which addresses it delivers to, by the rules of its net/routemanager
 // and ipn/ipnlocal. Tailscale's own ranges are always left out: other nodes, 4via6 and service addresses stay with it.
 
-import type { Cidr } from '../common/address.ts';
 import {
   addressOf,
+  type Cidr,
   isSingleAddress,
   isTailnetAddress,
   lengthOf,

@@ -17,33 +17,28 @@ const RULES = [
   ),
 ];
 
-export interface Departures {
-  plan(): FeaturePlan | undefined;
-  /** `wasStopped` if no packet of the call to those addresses got past this host's firewall. */
-  watch<T>(addresses: readonly string[], call: () => Promise<T>): Promise<{ outcome: T; wasStopped: boolean }>;
-}
+export type Departures = ReturnType<typeof createDepartures>;
 
 export interface DepartureDependencies {
-  readonly netfilter: Pick<Netfilter, 'bytesByAddress'>;
+  readonly netfilter: Netfilter;
   readonly reconcile: Reconcile;
 }
 
-export function createDepartures({ netfilter, reconcile }: DepartureDependencies): Departures {
-  const turns = createLocks();
+export function createDepartures({ netfilter, reconcile }: DepartureDependencies) {
+  const locks = createLocks();
   let isWatching = false;
   return {
-    plan: () => (isWatching ? { inet: RULES } : undefined),
-    watch: (addresses, call) =>
-      turns.hold('counter', async () => {
+    plan: (): FeaturePlan | undefined => (isWatching ? { inet: RULES } : undefined),
+    /** `wasStopped` is true if no packet of the call to those addresses got past this host's firewall. */
+    watch: <T>(addresses: readonly string[], call: () => Promise<T>) =>
+      locks.hold('counter', async () => {
         isWatching = true;
         try {
           const isCounting = failureFor(await reconcile()) === undefined;
           const outcome = await call();
           const sets = await Promise.all(FAMILIES.map((family) => netfilter.bytesByAddress(`called${family}`)));
-          return {
-            outcome,
-            wasStopped: isCounting && !sets.some((set) => addresses.some((address) => set.has(address))),
-          };
+          const hasLeft = sets.some((set) => addresses.some((address) => set.has(address)));
+          return { outcome, wasStopped: isCounting && !hasLeft };
         } finally {
           isWatching = false;
           await reconcile();

@@ -4,19 +4,8 @@ import { FAMILIES, type Family, familyOf, ofFamily } from '../../common/address.
 import type { PortRange } from '../../common/ports.ts';
 import { formatRange } from '../../common/ports.ts';
 import { bit, type HostSnapshot } from '../../routing/model.ts';
-import {
-  baseChain,
-  chain,
-  type Declaration,
-  dynamicSet,
-  forAddresses,
-  forAny,
-  hasMark,
-  hex,
-  IP,
-  quoted,
-  type Rules,
-} from '../../routing/nft.ts';
+import type { Chain, Declaration } from '../../routing/nft.ts';
+import { baseChain, chain, dynamicSet, forAddresses, forAny, hasMark, hex, IP, quoted } from '../../routing/nft.ts';
 import { INBOUND_BIT, LINK_GROUP, TAILSCALE_MARK } from '../../routing/numbers.ts';
 import { type ExitRouting, localRoutes, MULTICAST, PORT } from './routes.ts';
 
@@ -27,36 +16,28 @@ const IS_DNS = `meta l4proto { tcp, udp } th dport ${PORT.dns}`;
 const QUERY_NAME_OFFSET = 8 + 12;
 const MAX_MATCH_BYTES = 16;
 
-interface Networks {
-  readonly lan: readonly string[];
-  readonly inner: readonly string[];
-}
-
 export function exitChains(exit: ExitRouting, snapshot: HostSnapshot, ports: readonly PortRange[]): Declaration[] {
-  const routes = localRoutes(snapshot);
-  const networks: Networks = {
-    lan: routes.filter(({ isInner }) => !isInner).map(({ destination }) => destination),
-    inner: routes.filter(({ isInner }) => isInner).map(({ destination }) => destination),
-  };
   return [
-    ...killSwitch(exit, snapshot, networks, ports),
-    ...inboundConnections(exit, snapshot, networks),
+    ...killSwitch(exit, snapshot, ports),
+    inboundConnections(exit, snapshot),
     ...FAMILIES.flatMap((family) => (exit.device ? udpReplies(exit.device, family) : [])),
-    ...(exit.isWorking ? dnsRedirection(exit, networks) : []),
+    ...(exit.isWorking && exit.dnsServers.length > 0 ? dnsRedirection(exit, snapshot) : []),
   ];
 }
 
-function killSwitch(
-  exit: ExitRouting,
-  { tailscaleLink, foreignMarks }: HostSnapshot,
-  { lan, inner }: Networks,
-  ports: readonly PortRange[],
-): Declaration[] {
+/** The networks that stay direct: the LAN's, or the inner ones of this host's containers, VMs and other VPNs. */
+function localNetworks(snapshot: HostSnapshot, kind: 'lan' | 'inner'): string[] {
+  const routes = localRoutes(snapshot).filter(({ isInner }) => isInner === (kind === 'inner'));
+  return routes.map(({ destination }) => destination);
+}
+
+function killSwitch(exit: ExitRouting, snapshot: HostSnapshot, ports: readonly PortRange[]): Chain[] {
+  const { tailscaleLink, foreignMarks } = snapshot;
   const refuse = ['meta l4proto tcp reject with tcp reset', 'reject with icmpx type admin-prohibited'];
-  const localTargets = [...lan, ...MULTICAST];
+  const older = quoted('inbound connections that are older than the exit node');
+  const localTargets = [...localNetworks(snapshot, 'lan'), ...MULTICAST];
   return [
-    // The first two chains reject, so programs fail at once. Only the third sees the link that a rerouted packet really
-    // leaves by.
+    // Output and forward reject, so that programs fail at once. Only postrouting sees a rerouted packet's real link.
     baseChain('exit_output', { hook: 'output', priority: 'filter' }, 'ct status dnat accept', 'jump may_leave', refuse),
     baseChain('exit_forward', { hook: 'forward', priority: 'filter' }, 'jump may_leave', refuse),
     baseChain('exit_postrouting', { hook: 'postrouting', priority: 'filter' }, 'jump may_leave', 'drop'),
@@ -66,7 +47,7 @@ function killSwitch(
       `oifname { "lo", ${quoted(tailscaleLink)} } accept`,
       'ct direction reply accept',
       [TAILSCALE_MARK, ...foreignMarks].map((mark) => `${hasMark(mark)} accept`),
-      forAddresses(inner, (ip, set) => `${ip} daddr ${set} accept`),
+      forAddresses(localNetworks(snapshot, 'inner'), (ip, set) => `${ip} daddr ${set} accept`),
       'fib saddr type local jump own_traffic',
       'ip saddr 0.0.0.0 jump own_traffic',
       'ip6 saddr :: jump own_traffic',
@@ -77,11 +58,7 @@ function killSwitch(
     chain(
       'own_traffic',
       forAny(ports.map(formatRange), (set) => `udp sport ${set} accept comment "WireGuard, STUN and probes"`),
-      forAny(
-        exit.servedPorts,
-        (set) =>
-          `tcp sport ${set} tcp flags & syn == 0 accept comment "inbound connections that are older than the exit node"`,
-      ),
+      forAny(exit.servedPorts, (set) => `tcp sport ${set} tcp flags & syn == 0 accept comment ${older}`),
       `udp sport . udp dport { ${PORT.dhcpClient} . ${PORT.dhcpServer}, ${PORT.dhcp6Client} . ${PORT.dhcp6Server} } accept`,
       'icmpv6 type { nd-router-solicit, nd-neighbor-solicit, nd-neighbor-advert, mld-listener-report, mld2-listener-report } accept',
       !exit.isWorking && [
@@ -106,34 +83,33 @@ function asksFor(name: string): string {
   return matches.join(' ');
 }
 
-/** This host's own replies are routed by their source address. Those that it forwards need a mark. */
-function inboundConnections(
-  { addresses }: ExitRouting,
-  { foreignMarks }: HostSnapshot,
-  { lan, inner }: Networks,
-): Declaration[] {
+/**
+ * Marks connections from outside to containers, so that their replies skip the exit. Both directions get the mark, since
+ * the reverse-path check needs it too. This host's own replies need none: they are routed by their source address.
+ */
+function inboundConnections({ addresses }: ExitRouting, snapshot: HostSnapshot): Chain {
   const markInbound = `meta mark set meta mark | ${hex(INBOUND_BIT)}`;
-  return [
-    // Connections to containers, in both directions: the reverse-path check needs the mark too.
-    baseChain(
-      'exit_prerouting',
-      { hook: 'prerouting', priority: AFTER_MANGLE },
-      `iifgroup ${LINK_GROUP} return`,
-      foreignMarks.map((mark) => `${hasMark(mark)} return`),
-      forAddresses(addresses, (ip, set) => `ct original ${ip} daddr ${set} return`),
-      `ct direction reply ${markInbound} return`,
-      forAddresses([...lan, ...inner], (ip, set) => `${ip} saddr ${set} return`),
-      markInbound,
-    ),
-  ];
+  const local = [...localNetworks(snapshot, 'lan'), ...localNetworks(snapshot, 'inner')];
+  return baseChain(
+    'exit_prerouting',
+    { hook: 'prerouting', priority: AFTER_MANGLE },
+    `iifgroup ${LINK_GROUP} return`,
+    snapshot.foreignMarks.map((mark) => `${hasMark(mark)} return`),
+    forAddresses(addresses, (ip, set) => `ct original ${ip} daddr ${set} return`),
+    `ct direction reply ${markInbound} return`,
+    forAddresses(local, (ip, set) => `${ip} saddr ${set} return`),
+    markInbound,
+  );
 }
 
 /** A UDP server that is bound to no address would answer from the tunnel's. It gets the address that was asked. */
 function udpReplies(device: string, family: Family): Declaration[] {
-  const [ip, map] = [IP[family], `asked_at${family}`];
+  const ip = IP[family];
+  const map = `asked_at${family}`;
   // nft cannot yet fit an IPv6 address in both the key and the value.
   const key = (side: string, ports: string): string => (family === 4 ? `ip ${side} . ${ports}` : ports);
-  const [request, reply] = [key('saddr', 'udp sport . udp dport'), key('daddr', 'udp dport . udp sport')];
+  const request = key('saddr', 'udp sport . udp dport');
+  const reply = key('daddr', 'udp dport . udp sport');
   return [
     { ...dynamicSet(map, `typeof ${request} : ${ip} daddr`, '2m', 65535), kind: 'map' },
     baseChain(
@@ -150,16 +126,13 @@ function udpReplies(device: string, family: Family): Declaration[] {
 }
 
 /** Catches what setting the host's resolver would miss: containers, and tailscaled forwarding for MagicDNS. */
-function dnsRedirection({ dnsServers, formerResolvers }: ExitRouting, { lan }: Networks): Declaration[] {
-  const redirect: Rules = FAMILIES.map((family) => {
+function dnsRedirection({ dnsServers, formerResolvers }: ExitRouting, snapshot: HostSnapshot): Chain[] {
+  const redirect = FAMILIES.map((family) => {
     const [server] = ofFamily(family, dnsServers);
-    const lists = [lan, formerResolvers].map((targets) => ofFamily(family, targets));
-    return (
-      server !== undefined &&
-      lists.map((targets) => forAny(targets, (set) => `${IP[family]} daddr ${set} dnat ${IP[family]} to ${server}`))
-    );
+    const rule = (set: string): string => `${IP[family]} daddr ${set} dnat ${IP[family]} to ${server}`;
+    const lists = server ? [localNetworks(snapshot, 'lan'), formerResolvers] : [];
+    return lists.map((targets) => forAny(ofFamily(family, targets), rule));
   });
-  if (dnsServers.length === 0) return [];
   return [
     baseChain('exit_dns_output', { type: 'nat', hook: 'output', priority: -90 }, `${IS_DNS} jump redirect_dns`),
     baseChain('exit_dns_prerouting', { type: 'nat', hook: 'prerouting', priority: -90 }, `${IS_DNS} jump redirect_dns`),

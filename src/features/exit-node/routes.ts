@@ -1,9 +1,8 @@
 // The routes and rules of an exit node. docs/exit-nodes.md lists them.
+import type { Cidr, Family } from '../../common/address.ts';
 import {
-  type Cidr,
   EVERYWHERE,
   FAMILIES,
-  type Family,
   familyOf,
   isPrivate,
   lengthOf,
@@ -11,7 +10,7 @@ import {
   PRIVATE_RANGES,
   singleAddress,
 } from '../../common/address.ts';
-import { bit, type HostSnapshot, type MainRoute, type Route, type Rule } from '../../routing/model.ts';
+import { bit, type HostSnapshot, type MainRoute, type Route, type Rule, type RuleAction } from '../../routing/model.ts';
 import { INBOUND_BIT, PRIORITY, TABLE } from '../../routing/numbers.ts';
 
 export interface ExitRouting {
@@ -69,61 +68,38 @@ export function exitRules(exit: ExitRouting, snapshot: HostSnapshot): Rule[] {
   return FAMILIES.flatMap((family) => rulesFor(family, exit, ofFamily(family, [...PRIVATE_RANGES, ...publicLans])));
 }
 
+type Match = Omit<Rule, 'family' | 'priority' | 'action'>;
+
 function rulesFor(family: Family, { isWorking, addresses, dnsServers }: ExitRouting, lans: readonly Cidr[]): Rule[] {
-  const skip = { family, action: { kind: 'goto', priority: PRIORITY.end } } as const;
-  const enter = { family, action: { kind: 'goto', priority: PRIORITY.exit } } as const;
+  const rule = (priority: number, match: Match, action: RuleAction): Rule => ({ family, priority, ...match, action });
+  const skip = { kind: 'goto', priority: PRIORITY.end } as const;
+  const enter = { kind: 'goto', priority: PRIORITY.exit } as const;
   const requiredPorts = [PORT.dhcpServer, ...(isWorking ? [] : [PORT.dns, PORT.ntp])];
-  const ownSources = ofFamily(family, addresses).map(singleAddress);
-  const multicast = ofFamily(family, MULTICAST);
+  const exempt: Match[] = [
+    { mark: bit(INBOUND_BIT) },
+    ...ofFamily(family, MULTICAST).map((to) => ({ to })),
+    ...requiredPorts.map((destinationPort): Match => ({ fromHost: true, protocol: 'udp', destinationPort })),
+  ];
+  const replies = {
+    // A packet that has no source address yet starts a connection, so it is not a reply.
+    4: [rule(PRIORITY.fromExit, { from: '0.0.0.0/32' }, enter), rule(PRIORITY.replies, { fromHost: true }, skip)],
+    // A rule with a "from" matches only packets that have a source. But when a lookup fails, IPv6 picks a source and
+    // asks again. A new TCP connection can then still be told from a reply, because it has no source port yet.
+    6: (['::/1', '8000::/1'] as const).flatMap((from) => [
+      rule(PRIORITY.replies, { from, fromHost: true, protocol: 'tcp', sourcePorts: [1, 65534] }, skip),
+      rule(PRIORITY.replies + 1, { protocol: 'tcp' }, enter),
+      rule(PRIORITY.replies + 2, { from, fromHost: true }, skip),
+    ]),
+  };
   return [
-    { ...skip, priority: PRIORITY.skipExit, mark: bit(INBOUND_BIT) },
-    ...multicast.map((to): Rule => ({ ...skip, priority: PRIORITY.skipExit, to })),
-    ...requiredPorts.map(
-      (destinationPort): Rule => ({
-        ...skip,
-        priority: PRIORITY.skipExit,
-        fromHost: true,
-        protocol: 'udp',
-        destinationPort,
-      }),
+    ...exempt.map((match) => rule(PRIORITY.skipExit, match, skip)),
+    ...ofFamily(family, dnsServers).map((server) => rule(PRIORITY.exitDns, { to: singleAddress(server) }, enter)),
+    ...lans.map((to) =>
+      rule(PRIORITY.lan, { to }, { kind: 'lookup', table: TABLE.main, shortestPrefix: lengthOf(to) }),
     ),
-    ...ofFamily(family, dnsServers).map(
-      (server): Rule => ({ ...enter, priority: PRIORITY.exitDns, to: singleAddress(server) }),
-    ),
-    ...lans.map(
-      (to): Rule => ({
-        family,
-        priority: PRIORITY.lan,
-        to,
-        action: { kind: 'lookup', table: TABLE.main, shortestPrefix: lengthOf(to) },
-      }),
-    ),
-
-    ...ownSources.map((from): Rule => ({ ...enter, priority: PRIORITY.fromExit, from })),
+    ...ofFamily(family, addresses).map((own) => rule(PRIORITY.fromExit, { from: singleAddress(own) }, enter)),
     // What this host sends from any other address is a reply, and leaves the way that its request came.
-    ...(family === 4 ? ipv4Replies(skip, enter) : ipv6Replies(skip, enter)),
-    { family, priority: PRIORITY.exit, action: { kind: 'lookup', table: TABLE.exit } },
+    ...replies[family],
+    rule(PRIORITY.exit, {}, { kind: 'lookup', table: TABLE.exit }),
   ];
-}
-
-type Jump = Pick<Rule, 'family' | 'action'>;
-
-/** A packet that has no source address yet starts a connection, so it is not a reply. */
-function ipv4Replies(skip: Jump, enter: Jump): Rule[] {
-  return [
-    { ...enter, priority: PRIORITY.fromExit, from: '0.0.0.0/32' },
-    { ...skip, priority: PRIORITY.replies, fromHost: true },
-  ];
-}
-
-/**
- * A rule with a "from" matches only packets that have a source. But when a lookup fails, IPv6 picks
- * a source and asks again. A new TCP connection can then still be told by its having no port yet.
- */
-function ipv6Replies(skip: Jump, enter: Jump): Rule[] {
-  return (['::/1', '8000::/1'] as const).flatMap((from): Rule[] => [
-    { ...skip, priority: PRIORITY.replies, from, fromHost: true, protocol: 'tcp', sourcePorts: [1, 65534] },
-    { ...enter, priority: PRIORITY.replies + 1, protocol: 'tcp' },
-    { ...skip, priority: PRIORITY.replies + 2, from, fromHost: true },
-  ]);
 }

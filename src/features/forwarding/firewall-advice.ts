@@ -8,14 +8,12 @@ export async function adviceOnFirewall(
   { outOfReach }: Pick<Accepts, 'outOfReach'>,
   { baseChains }: Pick<Netfilter, 'baseChains'>,
 ): Promise<string | undefined> {
-  const [accepts, forwards] = [settings['iptables-accept'], settings['iptables-forward']];
-  if (!accepts && !forwards) return undefined;
+  const accepts = settings['iptables-accept'];
+  if (!accepts && !settings['iptables-forward']) return undefined;
   if (!(await baseChains()).some(isFirewalld)) {
     const [chain] = outOfReach();
-    return (
-      chain &&
-      `The iptables options cannot open the chain ${chain.name}, which only iptables may edit. Install iptables.`
-    );
+    if (!chain) return undefined;
+    return `The iptables options cannot open the chain ${chain.name}, which only iptables may edit. Install iptables.`;
   }
   const commands = [
     `--zone=trusted --add-interface=${device}`,

@@ -1,5 +1,6 @@
 import { FAMILIES } from '../../common/address.ts';
 import { now } from '../../common/async.ts';
+import { type Log, orLog } from '../../common/report.ts';
 import type { Accept } from '../../routing/model.ts';
 import { IP } from '../../routing/nft.ts';
 import { editIptables, findIptables, type Iptables, type Listing, listIptables } from './iptables.ts';
@@ -23,7 +24,7 @@ export function isFirewalld({ table }: BaseChain): boolean {
   return table === 'firewalld';
 }
 
-export function createAccepts({ revision, baseChains }: Netfilter): Accepts {
+export function createAccepts({ revision, baseChains }: Netfilter, log: Log): Accepts {
   let checked: { accepts: string; revision: number; at: number; hasLegacy: boolean } | undefined;
   let outOfReach: BaseChain[] = [];
   let isFirstEdit = true;
@@ -38,7 +39,7 @@ export function createAccepts({ revision, baseChains }: Netfilter): Accepts {
   async function edit(tools: readonly Iptables[], accepts: readonly Accept[]): Promise<boolean> {
     const chains = (await baseChains()).filter((chain) => !isFirewalld(chain));
     const edits: boolean[] = [];
-    // Version 2.0.0 could leave such rules.
+    // Version 2.0.0 could leave native rules in such chains.
     for (const chain of isFirstEdit ? chains.filter(isBuiltIn) : []) {
       if (await isWrittenByIptables(chain)) edits.push(await removeNativeRules(chain));
     }
@@ -46,8 +47,9 @@ export function createAccepts({ revision, baseChains }: Netfilter): Accepts {
 
     const listings = await Promise.all(
       tools.map(async (tool) => {
-        const listing = await listIptables(tool).catch((error: unknown): Listing => {
+        const listing = await listIptables(tool, log).catch((error: unknown): Listing => {
           if (accepts.length > 0) throw error;
+          orLog(log, `look for old rules of ours in ${tool.program}`)(error);
           return new Map();
         });
         edits.push(await editIptables(tool, listing, accepts));
@@ -73,12 +75,8 @@ export function createAccepts({ revision, baseChains }: Netfilter): Accepts {
       const before = revision('foreign');
       const tools = (await Promise.all(FAMILIES.map(findIptables))).flat();
       const hasChanged = await edit(tools, accepts);
-      checked = {
-        accepts: JSON.stringify(accepts),
-        revision: before,
-        at: now(),
-        hasLegacy: tools.some(({ isLegacy }) => isLegacy),
-      };
+      const hasLegacy = tools.some(({ isLegacy }) => isLegacy);
+      checked = { accepts: JSON.stringify(accepts), revision: before, at: now(), hasLegacy };
       return hasChanged;
     },
     outOfReach: () => outOfReach,

@@ -2,7 +2,9 @@ import { realpath } from 'node:fs/promises';
 import type { Family } from '../../common/address.ts';
 import { messageOf } from '../../common/errors.ts';
 import { exists, readOrEmpty } from '../../common/files.ts';
+import { type Log, orLog } from '../../common/report.ts';
 import type { Accept } from '../../routing/model.ts';
+import { IP } from '../../routing/nft.ts';
 import { runWithInput } from '../program-input.ts';
 import { findProgram, run } from '../programs.ts';
 import { acceptsAt, editChain, HOOKS, type Hook, tagFor } from './tagged.ts';
@@ -15,41 +17,37 @@ export interface Iptables {
   readonly isDefault: boolean;
 }
 
-const NAMES: Readonly<Record<Family, string>> = { 4: 'ip', 6: 'ip6' };
-
-/** Those that are in use. The default one always counts, since Docker or ufw may start at any time. */
+/** The variants of iptables that are in use. The default one always counts, since Docker or ufw may start at any time. */
 export async function findIptables(family: Family): Promise<Iptables[]> {
-  const base = `${NAMES[family]}tables`;
+  const base = `${IP[family]}tables`;
   const path = await findProgram(base);
   if (!path || (family === 6 && !(await exists('/proc/sys/net/ipv6')))) return [];
   const isLegacy = !(await realpath(path)).includes('nft');
   const other = `${base}-${isLegacy ? 'nft' : 'legacy'}`;
-  const mayBeInUse = isLegacy || (await readOrEmpty(`/proc/net/${NAMES[family]}_tables_names`)).includes('filter');
+  const mayBeInUse = isLegacy || (await readOrEmpty(`/proc/net/${IP[family]}_tables_names`)).includes('filter');
   const others =
     mayBeInUse && (await findProgram(other)) ? [{ family, program: other, isLegacy: !isLegacy, isDefault: false }] : [];
   return [{ family, program: base, isLegacy, isDefault: true }, ...others];
 }
 
-/** The lines that `iptables -S` prints for each built-in chain. One that holds native nftables rules is left out. */
+/** The lines that `iptables -S` prints for each built-in chain. A chain with native nftables rules is left out. */
 export type Listing = ReadonlyMap<Hook, readonly string[]>;
 
-export async function listIptables({ program, isLegacy }: Iptables): Promise<Listing> {
+export async function listIptables({ program, isLegacy }: Iptables, log: Log): Promise<Listing> {
   const saved = await run(`${program}-save`, ['-t', 'filter']).catch((error: unknown) => {
     if (isLegacy) throw error;
-    return 'incompatible';
+    return orLog(log, `list all of ${program}'s chains at once`)(error);
   });
   const listing = new Map<Hook, string[]>();
   for (const hook of HOOKS) {
     const chain = hook.toUpperCase();
     // One native chain elsewhere in the table spoils the whole listing, but not that of the others.
-    const text = /^(#.*)?incompatible/m.test(saved)
-      ? await run(program, ['--wait', '-S', chain]).catch(unlessIncompatible)
-      : saved.replace(/^:(\S+ \S+).*/gm, '-P $1');
-    if (text !== undefined)
-      listing.set(
-        hook,
-        text.split('\n').filter((line) => line.split(' ')[1] === chain),
-      );
+    const text =
+      saved === undefined || /^(#.*)?incompatible/m.test(saved)
+        ? await run(program, ['--wait', '-S', chain]).catch(unlessIncompatible)
+        : saved.replace(/^:(\S+ \S+).*/gm, '-P $1');
+    const lines = text?.split('\n').filter((line) => line.split(' ')[1] === chain);
+    if (lines) listing.set(hook, lines);
   }
   return listing;
 }
@@ -59,13 +57,9 @@ function unlessIncompatible(error: unknown): undefined {
 }
 
 /** Resolves to whether anything changed. */
-export async function editIptables(
-  { program, isDefault }: Iptables,
-  listing: Listing,
-  accepts: readonly Accept[],
-): Promise<boolean> {
+export async function editIptables(tool: Iptables, listing: Listing, accepts: readonly Accept[]): Promise<boolean> {
   const commands = [...listing].flatMap(([hook, lines]) => {
-    if (!isDefault && lines.every((line) => /^-P \w+ ACCEPT/.test(line))) return [];
+    if (!tool.isDefault && lines.every((line) => /^-P \w+ ACCEPT/.test(line))) return [];
     const rules = lines.filter((line) => line.startsWith('-A '));
     const { remove, insert, before = '' } = editChain(rules, acceptsAt(hook, accepts));
     const position = Math.max(rules.filter((rule) => !remove.includes(rule)).indexOf(before), 0) + 1;
@@ -78,7 +72,11 @@ export async function editIptables(
     ];
   });
   if (commands.length === 0) return false;
-  await runWithInput(`${program}-restore`, ['--wait', '--noflush'], ['*filter', ...commands, 'COMMIT\n'].join('\n'));
+  await runWithInput(
+    `${tool.program}-restore`,
+    ['--wait', '--noflush'],
+    ['*filter', ...commands, 'COMMIT\n'].join('\n'),
+  );
   return true;
 }
 

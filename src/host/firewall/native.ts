@@ -8,12 +8,12 @@ async function rulesOf({ family, table, name }: BaseChain): Promise<string[]> {
   return (await run('nft', ['--handle', '--stateless', '--terse', 'list', 'chain', family, table, name])).split('\n');
 }
 
-/** Whether iptables would take it for one of its built-in chains. */
+/** Whether iptables would take the chain for one of its built-in chains. */
 export function isBuiltIn({ family, table, name, hook }: BaseChain): boolean {
   return family !== 'inet' && ['filter', 'mangle', 'security'].includes(table) && name === hook.toUpperCase();
 }
 
-/** Whether its table has rules with iptables' extensions, which nft cannot have written. */
+/** Whether the chain's table has rules with iptables' extensions, which nft cannot have written. */
 export async function isWrittenByIptables({ family, table }: BaseChain): Promise<boolean> {
   return /\{"xt": /.test(await run('nft', ['--json', '--terse', 'list', 'table', family, table]));
 }

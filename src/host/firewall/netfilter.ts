@@ -3,19 +3,16 @@ import { createHash } from 'node:crypto';
 import { addressFromBytes } from '../../common/address.ts';
 import { createChangeEmitter } from '../../common/async.ts';
 import { ignoring } from '../../common/errors.ts';
+import type { Log } from '../../common/report.ts';
 import { NFT_TABLE } from '../../routing/numbers.ts';
 import { Attributes, text } from '../netlink/attributes.ts';
+import type { Message } from '../netlink/messages.ts';
 import { subscribe } from '../netlink/notifications.ts';
 import { NETLINK_NETFILTER, openNetlink } from '../netlink/socket.ts';
 import type { Hook } from './tagged.ts';
 
 const NFTABLES = 10 << 8;
-const GET = {
-  TABLE: NFTABLES | 1,
-  CHAIN: NFTABLES | 4,
-  RULE: NFTABLES | 7,
-  ELEMENTS: NFTABLES | 13,
-} as const;
+const GET = { TABLE: NFTABLES | 1, CHAIN: NFTABLES | 4, RULE: NFTABLES | 7, ELEMENTS: NFTABLES | 13 } as const;
 const FAMILY = { inet: 1, netdev: 5 } as const;
 /** Tables, chains, rules and sets all name their table in this attribute. */
 const NFTA_TABLE = 1;
@@ -43,7 +40,7 @@ export interface BaseChain {
 export interface Netfilter {
   /** Grows with each change to our tables, or to the others. Elements, such as fail2ban adds to its set, do not count. */
   revision(tables: 'own' | 'foreign'): number;
-  /** Calls back when either grows. */
+  /** Calls back when either revision grows. */
   onChange(listener: () => void): void;
   /** Other programs' chains that can drop what comes in or is forwarded. */
   baseChains(): Promise<BaseChain[]>;
@@ -53,16 +50,18 @@ export interface Netfilter {
   bytesByAddress(set: string): Promise<Map<string, number>>;
 }
 
-export function openNetfilter(): Netfilter {
+export function openNetfilter(log?: Log): Netfilter {
   const socket = openNetlink(NETLINK_NETFILTER);
-  const [revisions, changes] = [{ own: 0, foreign: 0 }, createChangeEmitter()];
-  const { catchUp } = subscribe({ protocol: NETLINK_NETFILTER, groups: [NFNLGRP_NFTABLES] }, (message) => {
+  const revisions = { own: 0, foreign: 0 };
+  const changes = createChangeEmitter();
+  function onMessage(message?: Message): void {
     if (message && NOT_STRUCTURAL.includes(message.type)) return;
     const isOwn = message && new Attributes(message.payload, HEADER_BYTES).text(NFTA_TABLE) === NFT_TABLE;
     if (!message || isOwn) revisions.own++;
     if (!isOwn) revisions.foreign++;
     changes.emit();
-  });
+  }
+  const catchUp = subscribe({ protocol: NETLINK_NETFILTER, groups: [NFNLGRP_NFTABLES] }, onMessage, log);
   return {
     revision(tables) {
       catchUp();
@@ -78,7 +77,7 @@ export function openNetfilter(): Netfilter {
         // Only the dump of rules is sure to be limited to one table.
         const ours = replies.filter((reply) => new Attributes(reply, HEADER_BYTES).text(NFTA_TABLE) === NFT_TABLE);
         if (kind === GET.TABLE && ours.length === 0) return '';
-        // The header holds the generation.
+        // The header is left out, since it has the ruleset's generation, which any change increases.
         for (const reply of ours) hash.update(reply.subarray(HEADER_BYTES));
       }
       return hash.digest('hex');
@@ -99,7 +98,8 @@ export function openNetfilter(): Netfilter {
 
 function decodeBaseChain(message: Buffer): BaseChain[] {
   const chain = new Attributes(message, HEADER_BYTES);
-  const [table = '', name = ''] = [chain.text(NFTA_TABLE), chain.text(CHAIN.NAME)];
+  const table = chain.text(NFTA_TABLE) ?? '';
+  const name = chain.text(CHAIN.NAME) ?? '';
   const family = IP_FAMILY_BY_NUMBER[message.readUInt8()];
   const hook = HOOK_BY_NUMBER[chain.nested(CHAIN.HOOK).bytes(NFTA_HOOK_HOOKNUM, 4)?.readUInt32BE() ?? -1];
   const isForeignFilter = chain.text(CHAIN.TYPE) === 'filter' && table !== NFT_TABLE;

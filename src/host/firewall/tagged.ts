@@ -19,7 +19,7 @@ export function tagFor(accept: Accept): string {
 export interface Edit {
   readonly remove: readonly string[];
   readonly insert: readonly Accept[];
-  /** The rule that they go just ahead of; without one, they go first. */
+  /** The new rules go just ahead of this one, or first if it is undefined. */
   readonly before: string | undefined;
 }
 

@@ -23,14 +23,15 @@ export function bytes(type: number, value: Uint8Array): Buffer {
 export const u8 = (type: number, value: number): Buffer => bytes(type, Uint8Array.of(value));
 export const u16 = (type: number, ...values: number[]): Buffer =>
   bytes(type, new Uint8Array(Uint16Array.from(values).buffer));
-export const u32 = (type: number, value: number): Buffer => bytes(type, new Uint8Array(Uint32Array.of(value).buffer));
+export const u32 = (type: number, ...values: number[]): Buffer =>
+  bytes(type, new Uint8Array(Uint32Array.from(values).buffer));
 export const text = (type: number, value: string): Buffer => bytes(type, Buffer.from(`${value}\0`));
 export const nested = (type: number, parts: readonly Part[]): Buffer => bytes(type | NESTED_FLAG, join(parts));
 
 /** The attributes of one message, read on demand. One that is absent or too short reads as undefined. */
 export class Attributes {
   private readonly data: Buffer;
-  /** Where each type first stands. A link has dozens that nobody reads, so none gets an object before it is asked for. */
+  /** The offset of each type's first attribute. A link has dozens that nobody reads, so they are decoded on demand. */
   private readonly offsets: number[] = [];
 
   constructor(data: Buffer, start = 0) {

@@ -31,20 +31,12 @@ export async function findLink(route: Netlink, which: string | number): Promise<
 }
 
 export async function createLink(route: Netlink, name: string, kind: string, group: number): Promise<void> {
-  const parts = [
-    header(),
-    text(IFLA.IFNAME, name),
-    u32(IFLA.GROUP, group),
-    nested(IFLA.LINKINFO, [text(IFLA_INFO_KIND, kind)]),
-  ];
+  const info = nested(IFLA.LINKINFO, [text(IFLA_INFO_KIND, kind)]);
+  const parts = [header(), text(IFLA.IFNAME, name), u32(IFLA.GROUP, group), info];
   await route.request(RTM.NEWLINK, parts, NLM_F_CREATE | NLM_F_EXCL);
 }
 
-export async function changeLink(
-  route: Netlink,
-  name: string,
-  { mtu, group, up }: Partial<Pick<Link, 'mtu' | 'group' | 'up'>>,
-): Promise<void> {
+export async function changeLink(route: Netlink, name: string, { mtu, group, up }: Partial<Link>): Promise<void> {
   await route.request(RTM.SETLINK, [
     header(0, up),
     text(IFLA.IFNAME, name),

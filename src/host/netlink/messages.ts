@@ -17,7 +17,7 @@ export function encodeMessage({ type, flags, payload }: Message): Buffer {
   return Buffer.concat([header, payload]);
 }
 
-/** Looks at a payload where it lies. Over a million messages, making an object of each would take seconds. */
+/** Tests a payload in place. Making an object for each of a million messages would take seconds. */
 export type PayloadTest = (data: Buffer, start: number) => boolean;
 
 /** The first type that is not netlink's own, such as an error or the end of a dump. */
@@ -32,12 +32,9 @@ export function decodeMessages(datagram: Buffer, isWanted?: PayloadTest): Messag
     const end = start + view.getUint32(start, true);
     if (end < start + HEADER_BYTES || end > size) throw new Error('a netlink message is incomplete');
     const type = view.getUint16(start + 4, true);
+    const flags = view.getUint16(start + 6, true);
     if (!isWanted || type < NLMSG_MIN_TYPE || isWanted(datagram, start + HEADER_BYTES))
-      messages.push({
-        type,
-        flags: view.getUint16(start + 6, true),
-        payload: datagram.subarray(start + HEADER_BYTES, end),
-      });
+      messages.push({ type, flags, payload: datagram.subarray(start + HEADER_BYTES, end) });
     start = (end + 3) & ~3;
   }
   return messages;

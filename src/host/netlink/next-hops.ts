@@ -40,7 +40,9 @@ export async function listNextHopObjects(route: Netlink): Promise<Map<number, Ne
   const byId = new Map(objects.map((object) => [object.u32(NHA.ID) ?? 0, object]));
 
   function hopsOf(object: Attributes | undefined): NextHop[] {
-    const [members, linkIndex, gateway] = [object?.bytes(NHA.GROUP), object?.u32(NHA.OIF), object?.bytes(NHA.GATEWAY)];
+    const members = object?.bytes(NHA.GROUP);
+    const linkIndex = object?.u32(NHA.OIF);
+    const gateway = object?.bytes(NHA.GATEWAY);
     if (!members) return linkIndex ? [{ linkIndex, gateway: gateway && addressFromBytes(gateway) }] : [];
     const ids = Array.from({ length: members.length / BYTES.member }, (_, n) => members.readUInt32LE(n * BYTES.member));
     return ids.flatMap((id) => hopsOf(byId.get(id)));

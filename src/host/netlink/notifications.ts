@@ -1,6 +1,7 @@
 // Receives what the kernel multicasts on netlink.
 import { closeSync, readSync } from 'node:fs';
-import { errnoOf } from '../../common/errors.ts';
+import { errnoOf, messageOf } from '../../common/errors.ts';
+import type { Log } from '../../common/report.ts';
 import { attachFilter, setOption, whenReadable } from '../raw-sockets.ts';
 import { decodeMessages, type Message } from './messages.ts';
 import { DATAGRAM_BYTES, openNetlinkDescriptor, SOL_NETLINK } from './socket.ts';
@@ -8,7 +9,7 @@ import { DATAGRAM_BYTES, openNetlinkDescriptor, SOL_NETLINK } from './socket.ts'
 const NETLINK_ADD_MEMBERSHIP = 1;
 const REOPEN_MS = 1000;
 /** So that a flood cannot keep the daemon from its other work. */
-const READS_PER_TURN = 1000;
+const READS_AT_ONCE = 1000;
 
 export interface Topic {
   readonly protocol: number;
@@ -17,58 +18,55 @@ export interface Topic {
   readonly filter?: Buffer;
 }
 
-export interface Subscription {
-  /** Hands the listener all that the kernel has sent until now. */
-  catchUp(): void;
-}
-
-/** Calls back with each message, or without one if some may have been missed. */
-export function subscribe({ protocol, groups, filter }: Topic, listener: (message?: Message) => void): Subscription {
+/**
+ * Calls back with each message, or without one if some may have been missed. Gives a function that hands the listener all
+ * that the kernel has sent until then.
+ */
+export function subscribe(topic: Topic, listener: (message?: Message) => void, log?: Log): () => void {
   const buffer = Buffer.allocUnsafeSlow(DATAGRAM_BYTES);
   let socket: number | undefined;
 
   /** Gives whether it read all there was. */
   function drain(fd: number): boolean {
-    for (let reads = 0; reads < READS_PER_TURN; reads++) {
+    for (let reads = 0; reads < READS_AT_ONCE; reads++) {
       try {
         for (const message of decodeMessages(buffer.subarray(0, readSync(fd, buffer)))) listener(message);
       } catch (error) {
         if (errnoOf(error) === 'EAGAIN') return true;
-        // A burst has overflowed the socket.
+        // Usually a burst has overflowed the socket.
+        log?.debug(`Missed some of the kernel's notifications: ${messageOf(error)}`);
         listener();
       }
     }
     return false;
   }
 
-  function open(): void {
-    const fd = openNetlinkDescriptor(protocol);
-    if (!groups.every((group) => setOption(fd, SOL_NETLINK, NETLINK_ADD_MEMBERSHIP, group))) {
-      closeSync(fd);
-      return;
-    }
-    if (filter) attachFilter(fd, filter);
-    whenReadable(fd, () => drain(fd));
-    socket = fd;
-  }
-
-  function keepOpening(): void {
+  /** Opening can fail for lack of descriptors, memory or a module. Each retry calls the listener, which amounts to polling. */
+  function open(isRetry: boolean): void {
     try {
-      open();
-    } catch {
-      // For lack of descriptors, memory or a module. Each retry then calls the listener, which amounts to polling.
+      const fd = openSubscribed(topic);
+      whenReadable(fd, () => drain(fd));
+      socket = fd;
+    } catch (error) {
+      if (!isRetry) log?.warn(`Polling the kernel, since it sends no notifications: ${messageOf(error)}`);
+      setTimeout(open, REOPEN_MS, true).unref();
     }
-    if (socket !== undefined) return;
-    setTimeout(() => {
-      keepOpening();
-      listener();
-    }, REOPEN_MS).unref();
+    if (isRetry) listener();
   }
 
-  keepOpening();
-  return {
-    catchUp() {
-      if (socket === undefined || !drain(socket)) listener();
-    },
+  open(false);
+  return () => {
+    if (socket === undefined || !drain(socket)) listener();
   };
+}
+
+function openSubscribed({ protocol, groups, filter }: Topic): number {
+  const fd = openNetlinkDescriptor(protocol);
+  const refused = groups.find((group) => !setOption(fd, SOL_NETLINK, NETLINK_ADD_MEMBERSHIP, group));
+  if (refused) {
+    closeSync(fd);
+    throw new Error(`could not join the netlink group ${refused}`);
+  }
+  if (filter) attachFilter(fd, filter);
+  return fd;
 }

@@ -63,7 +63,7 @@ export function leadsTo(networks: readonly Cidr[]): PayloadTest {
   };
 }
 
-/** Of any route but a default one. The attributes before it are short enough for their length to be one byte. */
+/** The offset of a route's destination, which a default route lacks. The attributes before it are under 256 bytes long. */
 function destinationAt(data: Buffer, start: number): number {
   let offset = start + HEADER_BYTES;
   while (offset < data.length && data[offset + 2] !== RTA.DST) offset += Math.max((data[offset] ?? 0) + 3, 4) & ~3;

@@ -1,11 +1,11 @@
 // RTM_*ROUTE, from linux/rtnetlink.h.
 
+import type { Cidr } from '../../common/address.ts';
 import {
   addressFromBytes,
   addressOf,
   addressToBytes,
   bitsIn,
-  type Cidr,
   FAMILIES,
   familyOf,
   lengthOf,
@@ -44,7 +44,7 @@ export const IP_PROTOCOL = { tcp: 6, udp: 17 } as const;
 /** A route as we write one. */
 export interface SimpleRoute {
   readonly destination: Cidr;
-  /** 0 for a route that has no one device. */
+  /** 0 for a route that has no device, or several. */
   readonly linkIndex: number;
   readonly source?: string;
   readonly table: number;
@@ -60,25 +60,23 @@ export interface KernelRoute extends SimpleRoute {
 export interface RouteQuery {
   readonly table?: number;
   readonly protocol?: number;
-  /** The rest are skipped undecoded: a router's tables can hold a million routes. */
+  /** Routes that fail this test are skipped undecoded: a router's tables can hold a million routes. */
   readonly isWanted: PayloadTest;
 }
 
-export async function listRoutes(
-  route: Netlink,
-  { table = 0, protocol = 0, isWanted }: RouteQuery,
-): Promise<KernelRoute[]> {
+export async function listRoutes(route: Netlink, query: RouteQuery): Promise<KernelRoute[]> {
+  const { table = 0, protocol = 0, isWanted } = query;
   const dumps = FAMILIES.map(async (family) => {
-    const [header, number] = [Buffer.alloc(HEADER_BYTES), ADDRESS_FAMILY[family]];
-    header.set([number, 0, 0, 0, table, protocol]);
+    const header = Buffer.alloc(HEADER_BYTES);
+    header.set([ADDRESS_FAMILY[family], 0, 0, 0, table, protocol]);
     // A kernel without IPv6 answers with every other family's routes.
-    const isOfFamily: PayloadTest = (data, start) => data[start] === number && isWanted(data, start);
+    const isOfFamily: PayloadTest = (data, start) => data[start] === header[0] && isWanted(data, start);
     return (await route.dump(RTM.GETROUTE, [header], isOfFamily).catch(ignoring('ENOENT'))) ?? [];
   });
   return decodeAll(route, (await Promise.all(dumps)).flat());
 }
 
-/** In a table of our own it replaces its predecessor in one step; elsewhere it never displaces anything. */
+/** In a table of our own, the route replaces its predecessor in one step. Elsewhere it never displaces another. */
 export async function addRoute(route: Netlink, entry: SimpleRoute): Promise<void> {
   const onClash = OWN_TABLES.includes(entry.table) ? NLM_F_REPLACE : NLM_F_EXCL;
   await route.quickRequest(RTM.NEWROUTE, encode(entry), NLM_F_CREATE | onClash);

@@ -24,41 +24,42 @@ const FRA = {
 } as const;
 const FR_ACT = { lookup: 1, goto: 2, nop: 3 } as const;
 const FIB_RULE_INVERT = 2;
+const ACTION_OFFSET = 7;
 const HEADER_BYTES = 12;
 
 export interface KernelRule extends Rule {
   /** The kernel's own description, which names the rule exactly even if it has parts that we do not know. */
   readonly message: Buffer;
-  /** Who made it. */
+  /** The routing protocol of the program that made it. */
   readonly origin: number;
   readonly isInverted: boolean;
 }
 
 export async function listRules(route: Netlink): Promise<KernelRule[]> {
   const replies = await route.dump(RTM.GETRULE, [Buffer.alloc(HEADER_BYTES)]);
-  return replies.flatMap((message): KernelRule[] => {
+  return replies.flatMap((message): KernelRule | [] => {
     const family = familyFromKernel(message[0]);
     const attributes = new Attributes(message, HEADER_BYTES);
     if (!family) return [];
-    const [from, to] = [attributes.bytes(FRA.SRC), attributes.bytes(FRA.DST)];
-    const [mask, ports] = [attributes.u32(FRA.FWMASK), attributes.bytes(FRA.SPORT_RANGE, 4)];
-    return [
-      {
-        message,
-        origin: attributes.bytes(FRA.PROTOCOL)?.[0] ?? 0,
-        isInverted: (message.readUInt32LE(8) & FIB_RULE_INVERT) !== 0,
-        family,
-        priority: attributes.u32(FRA.PRIORITY) ?? 0,
-        to: to && `${addressFromBytes(to)}/${message.readUInt8(1)}`,
-        from: from && `${addressFromBytes(from)}/${message.readUInt8(2)}`,
-        mark: mask ? { value: attributes.u32(FRA.FWMARK) ?? 0, mask } : undefined,
-        fromHost: attributes.text(FRA.IIFNAME) === 'lo',
-        protocol: (['tcp', 'udp'] as const).find((name) => IP_PROTOCOL[name] === attributes.bytes(FRA.IP_PROTO)?.[0]),
-        sourcePorts: ports && [ports.readUInt16LE(0), ports.readUInt16LE(2)],
-        destinationPort: attributes.u16(FRA.DPORT_RANGE),
-        action: decodeAction(message.readUInt8(7), attributes),
-      },
-    ];
+    const from = attributes.bytes(FRA.SRC);
+    const to = attributes.bytes(FRA.DST);
+    const mask = attributes.u32(FRA.FWMASK);
+    const ports = attributes.bytes(FRA.SPORT_RANGE, 4);
+    return {
+      message,
+      origin: attributes.bytes(FRA.PROTOCOL)?.[0] ?? 0,
+      isInverted: (message.readUInt32LE(8) & FIB_RULE_INVERT) !== 0,
+      family,
+      priority: attributes.u32(FRA.PRIORITY) ?? 0,
+      to: to && `${addressFromBytes(to)}/${message.readUInt8(1)}`,
+      from: from && `${addressFromBytes(from)}/${message.readUInt8(2)}`,
+      mark: mask ? { value: attributes.u32(FRA.FWMARK) ?? 0, mask } : undefined,
+      fromHost: attributes.text(FRA.IIFNAME) === 'lo',
+      protocol: (['tcp', 'udp'] as const).find((name) => IP_PROTOCOL[name] === attributes.bytes(FRA.IP_PROTO)?.[0]),
+      sourcePorts: ports && [ports.readUInt16LE(0), ports.readUInt16LE(2)],
+      destinationPort: attributes.u16(FRA.DPORT_RANGE),
+      action: decodeAction(message.readUInt8(ACTION_OFFSET), attributes),
+    };
   });
 }
 
@@ -66,16 +67,8 @@ export async function addRule(route: Netlink, rule: Rule, protocol: number): Pro
   const { family, priority, from, to, mark, fromHost, sourcePorts, destinationPort, action } = rule;
   // struct fib_rule_hdr: family, dst_len, src_len, tos, table, two reserved bytes, action, flags
   const header = Buffer.alloc(HEADER_BYTES);
-  header.set([
-    ADDRESS_FAMILY[family],
-    to ? lengthOf(to) : 0,
-    from ? lengthOf(from) : 0,
-    0,
-    0,
-    0,
-    0,
-    FR_ACT[action.kind],
-  ]);
+  header.set([ADDRESS_FAMILY[family], to ? lengthOf(to) : 0, from ? lengthOf(from) : 0]);
+  header[ACTION_OFFSET] = FR_ACT[action.kind];
   const parts = [
     header,
     u32(FRA.PRIORITY, priority),

@@ -1,7 +1,7 @@
 import { closeSync, read, readSync, write, writeSync } from 'node:fs';
-import { setImmediate as nextTurn } from 'node:timers/promises';
+import { setImmediate as yieldToEventLoop } from 'node:timers/promises';
 import { promisify } from 'node:util';
-import type { Family } from '../../common/address.ts';
+import { FAMILIES, type Family } from '../../common/address.ts';
 import { createLocks } from '../../common/async.ts';
 import { hostFailure } from '../../common/errors.ts';
 import { openDatagramSocket, setOption, systemError } from '../raw-sockets.ts';
@@ -28,19 +28,19 @@ const NETLINK_CAP_ACK = 10;
 const NETLINK_GET_STRICT_CHK = 12;
 export const ADDRESS_FAMILY: Readonly<Record<Family, number>> = { 4: 2, 6: 10 };
 
-/** The kernel fills at most half of this. */
+/** The size of a receive buffer. The kernel's datagrams fill at most half of it. */
 export const DATAGRAM_BYTES = 65_536;
-/** A longer dump is read in the thread pool, so that it does not hold up heartbeats. */
+/** A longer dump is read in the thread pool, so that it does not delay heartbeats. */
 const READS_IN_PLACE = 8;
-/** For the same reason, the event loop gets a turn after this many requests. */
+/** So that a long run of requests does not delay heartbeats, the event loop runs after this many. */
 const REQUESTS_IN_PLACE = 64;
 const DUMP_TRIES = 5;
 
-const [readInPool, writeInPool] = [promisify(read), promisify(write)];
+const readInPool = promisify(read);
 
 /**
  * The kernel does a request's work within the write. Slow work is written from the thread pool. The rest is written in
- * place, and on another socket: on a busy host, each trip through the pool waits for a whole turn of the event loop.
+ * place, and on another socket: on a busy host, each trip through the pool waits for the event loop to go round.
  */
 export interface Netlink {
   /** The payloads of the replies. A refusal is thrown as a system error, with its `code`. */
@@ -61,7 +61,7 @@ interface Answer {
 }
 
 export function familyFromKernel(number: number | undefined): Family | undefined {
-  return ([4, 6] as const).find((family) => ADDRESS_FAMILY[family] === number);
+  return FAMILIES.find((family) => ADDRESS_FAMILY[family] === number);
 }
 
 export function openNetlinkDescriptor(protocol: number): number {
@@ -72,9 +72,9 @@ export function openNetlinkDescriptor(protocol: number): number {
 /** On a strict socket, the kernel leaves out of a dump what does not match the request's header. */
 export function openNetlink(protocol: number, { isStrict = false } = {}): Netlink {
   let written = 0;
-  const slowly = createExchange(protocol, isStrict, writeInPool);
+  const slowly = createExchange(protocol, isStrict, promisify(write));
   const quickly = createExchange(protocol, isStrict, async (fd, request) => {
-    if (++written % REQUESTS_IN_PLACE === 0) await nextTurn();
+    if (++written % REQUESTS_IN_PLACE === 0) await yieldToEventLoop();
     writeSync(fd, request);
   });
   return {
@@ -96,7 +96,7 @@ function createExchange(
   send: (fd: number, request: Buffer) => Promise<unknown>,
 ): Exchange {
   const buffer = Buffer.allocUnsafeSlow(DATAGRAM_BYTES);
-  const turns = createLocks();
+  const locks = createLocks();
   let socket: number | undefined;
 
   function open(): number {
@@ -107,7 +107,7 @@ function createExchange(
     return fd;
   }
 
-  /** The first reply is ready when the write returns, and each further one when a read does. So nothing is waited for. */
+  /** The kernel has the first reply ready when the write returns, and the next when a read does, so no read blocks. */
   async function converse(fd: number, request: Buffer, isWanted?: PayloadTest): Promise<Answer> {
     await send(fd, request);
     const payloads: Buffer[] = [];
@@ -128,7 +128,7 @@ function createExchange(
 
   return async (type, parts, flags, isWanted) => {
     const request = encodeMessage({ type, flags: flags | NLM_F_REQUEST, payload: join(parts) });
-    const answer = await turns.hold('socket', async () => {
+    const answer = await locks.hold('socket', async () => {
       try {
         socket ??= open();
         return await converse(socket, request, isWanted);

@@ -19,7 +19,7 @@ const ALL_PROTOCOLS = 0x0300;
 const BLOCK_IFINDEX = -1;
 const HEADER_BYTES = 20;
 
-/** Where a qdisc can hang. `clsact` and `ingress` take the same place, so a link can have only one of them. */
+/** Where a qdisc can be attached. `clsact` and `ingress` take the same place, so a link can have only one of them. */
 export const PARENT = { root: 0xffff_ffff, clsact: 0xffff_fff1 } as const;
 
 export interface Qdisc {
@@ -36,7 +36,7 @@ export function clsactOn(linkIndex: number): Qdisc {
   return { linkIndex, kind: 'clsact', parent: PARENT.clsact, handle: 0xffff_0000 };
 }
 
-/** What filters hang on. */
+/** Where filters are attached: a qdisc, one side of a clsact qdisc, or a shared block. */
 export interface FilterPlace {
   readonly linkIndex: number;
   readonly parent: number;
@@ -56,7 +56,7 @@ export interface Redirect {
   readonly to?: { readonly linkIndex: number; readonly side: keyof typeof REDIRECT };
 }
 
-/** Anyone's filter. One that only opens a priority has handle 0. */
+/** Any program's filter. The kernel also lists an entry with handle 0 for each priority in use. */
 export interface Filter extends Pick<Redirect, 'priority' | 'handle'> {
   readonly kind: string;
   /** The link that it redirects to; 0 once that is gone. */
@@ -78,7 +78,7 @@ export async function listQdiscs(route: Netlink): Promise<Qdisc[]> {
 
 export async function addQdisc(route: Netlink, qdisc: Qdisc): Promise<void> {
   // struct tc_htb_glob: version, rate2quantum, default class, debug, a counter. With no class, htb only runs filters.
-  const options = qdisc.kind === 'htb' && nested(TCA.OPTIONS, [words(TCA_HTB_INIT, 3, 10, 0, 0, 0)]);
+  const options = qdisc.kind === 'htb' && nested(TCA.OPTIONS, [u32(TCA_HTB_INIT, 3, 10, 0, 0, 0)]);
   const block = qdisc.block !== undefined && u32(TCA.INGRESS_BLOCK, qdisc.block);
   const parts = [header(qdisc, qdisc.handle), text(TCA.KIND, qdisc.kind), options, block];
   await route.request(RTM.NEWQDISC, parts, NLM_F_CREATE | NLM_F_EXCL);
@@ -108,20 +108,17 @@ export async function addRedirect(route: Netlink, place: FilterPlace, redirect: 
   // Every action's parameters begin with an index, capabilities, a verdict and two counts.
   const action = (kind: string, verdict: number, more: number[], extra?: Part): Part[] => [
     text(TCA_ACT.KIND, kind),
-    nested(TCA_ACT.OPTIONS, [words(TCA_PARMS, 0, 0, verdict, 0, 0, ...more), extra]),
+    nested(TCA_ACT.OPTIONS, [u32(TCA_PARMS, 0, 0, verdict, 0, 0, ...more), extra]),
   ];
   const actions = [
     ...(packetType ? [action('skbedit', TC_ACT.PIPE, [], u16(TCA_SKBEDIT_PTYPE, PACKET_TYPE[packetType]))] : []),
     ...(to ? [action('mirred', TC_ACT.STOLEN, [REDIRECT[to.side], to.linkIndex])] : []),
   ];
+  const numbered = actions.map((parts, index) => nested(index + 1, parts));
   const options = nested(TCA.OPTIONS, [
     u16(TCA_BPF.OPS_LEN, program.length),
     bytes(TCA_BPF.OPS, Buffer.concat(program)),
-    actions.length > 0 &&
-      nested(
-        TCA_BPF.ACT,
-        actions.map((parts, index) => nested(index + 1, parts)),
-      ),
+    actions.length > 0 && nested(TCA_BPF.ACT, numbered),
   ]);
   await route.request(RTM.NEWTFILTER, [header(place, handle, priority), text(TCA.KIND, 'bpf'), options], NLM_F_CREATE);
 }
@@ -140,19 +137,11 @@ function header({ linkIndex, parent }: FilterPlace, handle = 0, priority?: numbe
   return data;
 }
 
-function words(type: number, ...values: number[]): Buffer {
-  return bytes(type, new Uint8Array(Uint32Array.from(values).buffer));
-}
-
 /** SKF_AD_OFF + SKF_AD_MARK: loading from here gives the packet's mark. */
 const MARK_OFFSET = 0xffff_f014;
 
 /** Not the u32 classifier: a kernel without CONFIG_CLS_U32_MARK accepts its mark match, and then takes every packet. */
 function matchMark(mark: number): Buffer[] {
-  return [
-    instruction(BPF.LOAD_WORD, MARK_OFFSET),
-    instruction(BPF.JUMP_IF_EQUAL, mark, { skipIfFalse: 1 }),
-    TAKE,
-    LEAVE,
-  ];
+  const load = instruction(BPF.LOAD_WORD, MARK_OFFSET);
+  return [load, instruction(BPF.JUMP_IF_EQUAL, mark, { skipIfFalse: 1 }), TAKE, LEAVE];
 }

@@ -30,23 +30,22 @@ export function hopChanges(route: Netlink, links: readonly Link[], splice: Splic
   return [change(`make the link ${HOP_LINK}`, make, ...usersOf(splice))];
 }
 
-export function inboundChanges(
-  route: Netlink,
-  { links, qdiscs, tailscale }: SpliceView,
-  splice: Splice | null,
-): Change[] {
+export function inboundChanges(route: Netlink, view: SpliceView, splice: Splice | null): Change[] {
+  const { links, qdiscs, tailscale } = view;
   const ours = links.filter(({ group }) => group === LINK_GROUP);
   const clsactOf = ({ index }: Link): tc.Qdisc | undefined =>
     qdiscs.find(({ linkIndex, parent }) => linkIndex === index && parent === tc.PARENT.clsact);
   const tunnels = ours.filter(({ name }) => splice?.links.includes(name));
-  const released = ours.flatMap((link) => {
+  const cuts = ours.flatMap((link) => {
     const qdisc = clsactOf(link);
     if (qdisc?.block !== BLOCK || tunnels.includes(link)) return [];
     return [change(`cut ${link.name} off from the gate`, () => tc.deleteQdisc(route, qdisc), link.name)];
   });
-  const [hop, gate] = [ours.find(({ name }) => name === HOP_LINK), links.find(({ name }) => name === splice?.gateLink)];
-  if (!splice || !hop || !gate || tunnels.length === 0) return released;
+  const hop = ours.find(({ name }) => name === HOP_LINK);
+  const gate = links.find(({ name }) => name === splice?.gateLink);
+  if (!splice || !hop || !gate || tunnels.length === 0) return cuts;
 
+  const isOnLoopback = gate !== hop;
   async function join(link: Link): Promise<void> {
     await closeIpStack(link);
     await tc.addQdisc(route, { ...tc.clsactOn(link.index), block: BLOCK });
@@ -55,11 +54,10 @@ export function inboundChanges(
     if (!clsactOf(from)) await tc.addQdisc(route, tc.clsactOn(from.index));
     return redirectAll(route, tc.egressOf(from.index), tailscale, isOnLoopback ? 'host' : undefined);
   }
-  const isOnLoopback = gate !== hop;
   const feedGate = (): Promise<boolean> =>
     redirectAll(route, tc.sharedBlock(BLOCK), gate, isOnLoopback ? 'otherhost' : undefined);
   return [
-    ...released,
+    ...cuts,
     change("lead the hop to Tailscale's link", () => feedTailscale(hop), ...splice.links),
     ...tunnels
       .filter((link) => clsactOf(link)?.block !== BLOCK)
@@ -68,30 +66,24 @@ export function inboundChanges(
   ];
 }
 
-/** Makes every packet there arrive on the target. Resolves to whether anything changed. */
+/** Makes every packet at that place arrive on the target link. Resolves to whether anything changed. */
 async function redirectAll(
   route: Netlink,
   place: tc.FilterPlace,
   target: Link | undefined,
   packetType: tc.Redirect['packetType'],
 ): Promise<boolean> {
-  const filter = (await tc.listFilters(route, place)).find(({ priority, handle }) => priority === 1 && handle === 1);
+  const ours = { priority: 1, handle: 1 };
+  const filters = await tc.listFilters(route, place);
+  const filter = filters.find(({ priority, handle }) => priority === ours.priority && handle === ours.handle);
   if (filter?.target === target?.index) return false;
   if (target)
-    await tc.addRedirect(route, place, {
-      priority: 1,
-      handle: 1,
-      packetType,
-      to: { linkIndex: target.index, side: 'ingress' },
-    });
+    await tc.addRedirect(route, place, { ...ours, packetType, to: { linkIndex: target.index, side: 'ingress' } });
   else if (filter) await tc.deleteFilter(route, place, filter);
   return true;
 }
 
-/**
- * Keeps a tunnel closed if both its filter and our table are removed. A link with no address fails every reverse-path
- * check.
- */
+/** Keeps a tunnel closed even without its filter and our table: a link with no address fails every reverse-path check. */
 async function closeIpStack({ name }: Link): Promise<void> {
   for (const sysctl of [`ipv4/conf/${name}/rp_filter`, `ipv6/conf/${name}/disable_ipv6`]) {
     await writeFile(`/proc/sys/net/${sysctl}`, '1').catch(ignoring('ENOENT', 'EROFS', 'EACCES'));

@@ -10,24 +10,18 @@ import type { Netlink } from '../netlink/socket.ts';
 import * as tc from '../netlink/traffic-control.ts';
 import type { SpliceView } from './inbound.ts';
 
-/**
- * Our filters run after the host's. Their priority also records who made the qdisc, and so whether to remove it with
- * them.
- */
+/** Our filters run after the host's. Their priority also records who made the qdisc, and so whether it goes with them. */
 const PRIORITY = { onOwnQdisc: 0xfff0, onHostsQdisc: 0xfff1 } as const;
 const OWN_ROOT_HANDLE = LINK_GROUP * 0x1_0000;
 
-/** A qdisc of Tailscale's link that can hold egress filters. */
-interface FilterHolder {
+/** A qdisc of Tailscale's link that can take egress filters. */
+interface Attachment {
   readonly qdisc: tc.Qdisc;
   readonly place: tc.FilterPlace;
 }
 
-export function outboundChanges(
-  route: Netlink,
-  { links, qdiscs, tailscale }: SpliceView,
-  splice: Splice | null,
-): Change[] {
+export function outboundChanges(route: Netlink, view: SpliceView, splice: Splice | null): Change[] {
+  const { links, qdiscs, tailscale } = view;
   const tunnels = links.filter(({ name, group }) => group === LINK_GROUP && splice?.links.includes(name));
   // Any tun may have been Tailscale's link, before it lost its addresses.
   return links
@@ -46,26 +40,26 @@ async function spliceLink(
   qdiscs: readonly tc.Qdisc[],
   tunnels: readonly Link[],
 ): Promise<boolean> {
-  const chosen = tunnels.length > 0 ? chooseHolder(link, qdiscs) : undefined;
+  const chosen = tunnels.length > 0 ? chooseAttachment(link, qdiscs) : undefined;
   const changes = [];
   for (const qdisc of qdiscs.filter(({ kind, parent }) => kind === 'clsact' || parent === tc.PARENT.root)) {
-    if (qdisc !== chosen?.qdisc) changes.push(await removeFilters(route, holderOf(qdisc)));
+    if (qdisc !== chosen?.qdisc) changes.push(await removeFilters(route, attachmentOf(qdisc)));
   }
   if (chosen) changes.push(await ensureFilters(route, chosen, qdiscs.includes(chosen.qdisc), tunnels));
   return changes.includes(true);
 }
 
-function holderOf(qdisc: tc.Qdisc): FilterHolder {
+function attachmentOf(qdisc: tc.Qdisc): Attachment {
   const { linkIndex, kind, handle } = qdisc;
   return { qdisc, place: kind === 'clsact' ? tc.egressOf(linkIndex) : { linkIndex, parent: handle } };
 }
 
-/** clsact, unless an `ingress` qdisc has its place. Then it is the root qdisc, made for the purpose if need be. */
-function chooseHolder({ index: linkIndex }: Link, qdiscs: readonly tc.Qdisc[]): FilterHolder {
+/** Our filters go on clsact. If an `ingress` qdisc has its place, they go on the root qdisc, which we make if need be. */
+function chooseAttachment({ index: linkIndex }: Link, qdiscs: readonly tc.Qdisc[]): Attachment {
   const at = (place: number): tc.Qdisc | undefined => qdiscs.find(({ parent }) => parent === place);
   const clsact = at(tc.PARENT.clsact) ?? tc.clsactOn(linkIndex);
   const root = at(tc.PARENT.root) ?? { linkIndex, kind: 'htb', parent: tc.PARENT.root, handle: OWN_ROOT_HANDLE };
-  return holderOf(clsact.kind === 'clsact' ? clsact : root);
+  return attachmentOf(clsact.kind === 'clsact' ? clsact : root);
 }
 
 function isOurs({ kind, priority }: tc.Filter): boolean {
@@ -74,7 +68,7 @@ function isOurs({ kind, priority }: tc.Filter): boolean {
 
 async function ensureFilters(
   route: Netlink,
-  { qdisc, place }: FilterHolder,
+  { qdisc, place }: Attachment,
   exists: boolean,
   tunnels: readonly Link[],
 ): Promise<boolean> {
@@ -90,15 +84,15 @@ async function ensureFilters(
     if (!exists) await tc.addQdisc(route, qdisc);
     for (const { index } of missing) {
       const to = { linkIndex: index, side: 'egress' } as const;
+      const redirect = { priority, handle: index, mark: spliceMarkFor(index), to };
       // A tunnel's link may have been deleted since we looked.
-      await tc
-        .addRedirect(route, place, { priority, handle: index, mark: spliceMarkFor(index), to })
-        .catch(ignoring('ENODEV'));
+      await tc.addRedirect(route, place, redirect).catch(ignoring('ENODEV'));
     }
   } catch (error) {
-    throw qdisc.kind === 'clsact'
-      ? error
-      : noRoom(exists ? `its root qdisc, ${qdisc.kind}, takes no filters` : 'the kernel lacks the module sch_htb');
+    if (qdisc.kind === 'clsact') throw error;
+    const obstacle = exists ? `its root qdisc, ${qdisc.kind}, takes no filters` : 'the kernel lacks the module sch_htb';
+    const advice = 'put the ingress filters on a clsact qdisc';
+    throw new Error(`its ingress qdisc leaves no room for clsact, and ${obstacle}; ${advice}`, { cause: error });
   } finally {
     // Without a filter, nothing would show that the qdisc is ours.
     if (!exists && (await tc.listFilters(route, place)).every(({ handle }) => !handle))
@@ -108,13 +102,7 @@ async function ensureFilters(
   return missing.length + stale.length > 0;
 }
 
-function noRoom(obstacle: string): Error {
-  return new Error(
-    `its ingress qdisc leaves no room for clsact, and ${obstacle}; put the ingress filters on a clsact qdisc`,
-  );
-}
-
-async function removeFilters(route: Netlink, { qdisc, place }: FilterHolder): Promise<boolean> {
+async function removeFilters(route: Netlink, { qdisc, place }: Attachment): Promise<boolean> {
   const filters = await tc.listFilters(route, place);
   const ours = filters.filter((filter) => isOurs(filter) && filter.handle);
   const isOwnQdisc = qdisc.handle === OWN_ROOT_HANDLE || ours.some(({ priority }) => priority === PRIORITY.onOwnQdisc);

@@ -3,7 +3,7 @@ import { coalesce } from '../../common/async.ts';
 import { errnoOf, hostFailure, messageOf, WirescaleError } from '../../common/errors.ts';
 import { exists } from '../../common/files.ts';
 import { HOP_LINK } from '../../routing/numbers.ts';
-import { createLink, deleteLink, findLink, listLinks } from '../netlink/links.ts';
+import { createLink, deleteLink, findLink, type Link, listLinks } from '../netlink/links.ts';
 import type { Netlink } from '../netlink/socket.ts';
 import { addQdisc, addRedirect, clsactOn, egressOf, type Redirect } from '../netlink/traffic-control.ts';
 import { runWithInput } from '../program-input.ts';
@@ -18,14 +18,13 @@ export type SpliceSupport = () => Promise<string>;
 
 export function createSpliceSupport(route: Netlink): SpliceSupport {
   let gateLink: string | undefined;
-  const trial = coalesce(async () => {
-    gateLink ??= await onTrialLink(route, (link) => tryPieces(route, link));
+  return coalesce(async () => {
+    gateLink ??= await tryOnTrialLink(route);
     return gateLink;
   });
-  return async () => gateLink ?? trial();
 }
 
-async function onTrialLink<T>(route: Netlink, use: (link: { name: string; index: number }) => Promise<T>): Promise<T> {
+async function tryOnTrialLink(route: Netlink): Promise<string> {
   const name = `${TRIAL_LINK}${process.pid}`;
   // A process that was killed in the middle of its trial has left its link.
   for (const link of await listLinks(route)) {
@@ -36,17 +35,18 @@ async function onTrialLink<T>(route: Netlink, use: (link: { name: string; index:
   await needing('ifb', createLink(route, name, 'ifb', 0));
   const link = await findLink(route, name);
   if (!link) throw hostFailure("try the kernel's traffic control", new Error(`${name} has vanished`));
-  return use(link).finally(() => deleteLink(route, link));
+  return tryPieces(route, link).finally(() => deleteLink(route, link));
 }
 
-async function tryPieces(route: Netlink, { name, index }: { name: string; index: number }): Promise<string> {
+async function tryPieces(route: Netlink, { name, index }: Link): Promise<string> {
   const filter = (more: Partial<Redirect>): Promise<void> =>
     addRedirect(route, egressOf(index), { priority: 1, handle: 1, ...more });
   await needing('sch_ingress', addQdisc(route, clsactOn(index)));
   await needing('cls_bpf', filter({}));
   await needing('act_mirred', filter({ to: { linkIndex: index, side: 'ingress' } }));
 
-  const [numgen, fwd] = ['numgen inc mod 1 0', 'fwd to iif'];
+  const numgen = 'numgen inc mod 1 0';
+  const fwd = 'fwd to iif';
   if (await succeeds(tryIngressChains(NO_SUCH_LINK, numgen, fwd))) return HOP_LINK;
   if (!(await succeeds(tryIngressChains(name, numgen, fwd)))) {
     await tryIngressChains(name).catch((error: unknown) => {
@@ -57,8 +57,7 @@ async function tryPieces(route: Netlink, { name, index }: { name: string; index:
     });
     throw lacksModule((await succeeds(tryIngressChains(name, numgen))) ? 'nft_fwd_netdev' : 'nft_numgen');
   }
-  // Before Linux 6.16, a saved ruleset would not load at boot if it hooked a link of ours. The loopback is always
-  // there.
+  // Before Linux 6.16, a saved ruleset that hooks a link of ours would not load at boot, so the gate hooks the loopback.
   await needing('act_skbedit', filter({ packetType: 'host' }));
   return 'lo';
 }
@@ -70,6 +69,7 @@ function tryIngressChains(link: string, ...netdevRules: string[]): Promise<strin
   return runWithInput('nft', ['--check', '-f', '-'], table('inet', []) + table('netdev', netdevRules));
 }
 
+/** For a trial whose failure is the answer that we are after. */
 function succeeds(attempt: Promise<unknown>): Promise<boolean> {
   return attempt.then(
     () => true,
@@ -86,15 +86,11 @@ async function needing(module: string, attempt: Promise<unknown>): Promise<void>
 }
 
 function lacksModule(module: string): WirescaleError {
-  return lacks(
-    `the module ${module}`,
-    `Run "modprobe ${module}", from outside if this is a container; it may be in the package kernel-modules-extra, or on Ubuntu linux-modules-extra.`,
-  );
+  const where = 'it may be in the package kernel-modules-extra, or on Ubuntu linux-modules-extra';
+  return lacks(`the module ${module}`, `Run "modprobe ${module}", from outside if this is a container; ${where}.`);
 }
 
 function lacks(piece: string, hint: string): WirescaleError {
-  return new WirescaleError('host-unfit', `The kernel lacks ${piece}, which transparent tunnels need.`, {
-    hint,
-    shareable: true,
-  });
+  const message = `The kernel lacks ${piece}, which transparent tunnels need.`;
+  return new WirescaleError('host-unfit', message, { hint, shareable: true });
 }

@@ -13,7 +13,7 @@ export interface DeviceChange {
     readonly presharedKey?: Key;
     readonly endpoint?: Endpoint;
     readonly addAllowedIps?: readonly Cidr[];
-    /** First removes those that it has. */
+    /** Removes the peer's present allowed IPs before adding any. */
     readonly replacesAllowedIps?: boolean;
     /** Removes the peer, with all its networks. */
     readonly isRemoved?: boolean;
@@ -26,7 +26,7 @@ export interface DeviceState {
   /** Costs a curve multiplication with wireguard-go, so it is worked out only on request. */
   publicKey(): Key | undefined;
   readonly listenPort: number;
-  /** Without the peer, what follows is empty. */
+  /** If the device lacks the peer, the fields below are empty. */
   readonly hasPeer: boolean;
   readonly presharedKey: Key | undefined;
   readonly endpoint: Endpoint | undefined;
@@ -40,10 +40,10 @@ export interface Backend {
   readonly name: BackendName;
   /** Makes the link, down and in our group. */
   create(device: string): Promise<void>;
-  /** Brings the link up, and resolves once a port set on it is bound at once. */
+  /** Brings the link up. Once this resolves, setting a listen port binds it at once. */
   start(device: string, mtu: number): Promise<void>;
   change(device: string, change: DeviceChange): Promise<void>;
-  /** Sets the persistent keepalive to each value in turn, in one request. */
+  /** Sets the persistent keepalive to one value after another, in one request. */
   cycleKeepalive(device: string, publicKey: Key, values: readonly number[]): Promise<void>;
   /** Undefined if the device is gone. */
   read(device: string, peer?: Key): Promise<DeviceState | undefined>;

@@ -1,13 +1,6 @@
 // WireGuard's generic netlink family, from linux/wireguard.h.
-import {
-  addressFromBytes,
-  addressOf,
-  addressToBytes,
-  type Cidr,
-  type Endpoint,
-  familyOf,
-  lengthOf,
-} from '../../common/address.ts';
+import type { Cidr, Endpoint } from '../../common/address.ts';
+import { addressFromBytes, addressOf, addressToBytes, familyOf, lengthOf } from '../../common/address.ts';
 import { ignoring } from '../../common/errors.ts';
 import { type Key, keyBytes } from '../../common/keys.ts';
 import { LINK_GROUP } from '../../routing/numbers.ts';

@@ -10,7 +10,7 @@ export type Direction = (typeof DIRECTIONS)[number];
 
 /** An address is forgotten this long after its last packet. */
 export const COUNTERS_LAST_MS = 15_000;
-/** Only traffic through an exit node comes near this. A busy address gets the next free place. */
+/** Only an exit node's traffic comes near this many. When a set is full, a new address is counted once another expires. */
 const MAX_ADDRESSES = 4096;
 
 const PLACES = {
