@@ -63,6 +63,6 @@ describe.concurrent('the daemon', () => {
     await sleep(3000);
     await carries(alice, 'bob');
     await flow.stop();
-    expect((await alice.log()) + (await bob.log())).not.toMatch(/needs a new path/);
+    expect((await alice.log()) + (await bob.log())).not.toMatch(/nothing has come|both ways/);
   });
 });
