@@ -114,11 +114,6 @@ export function createLocalApi(socketPath: string, log?: Log): LocalApi {
     return reply?.Err ? undefined : reply;
   }
 
-  async function pathTo(address: string, timeoutMs: number): Promise<Endpoint | 'relay' | undefined> {
-    const reply = await ping('disco', address, timeoutMs);
-    return reply && (parseEndpoint(reply.Endpoint ?? '') ?? 'relay');
-  }
-
   /** The source that last answered is tried first. tailscaled may be replaced by another version while we run. */
   let netmapSources = [netmapFromDebug, netmapFromBus];
 
@@ -133,9 +128,13 @@ export function createLocalApi(socketPath: string, log?: Log): LocalApi {
     prefs: async () => (await call(prefsReply, 'GET', 'prefs')) ?? {},
     profileCount: async () => (await call(z.nullable(z.array(z.unknown())), 'GET', 'profiles/'))?.length ?? 0,
     ping: async (address, timeoutMs) => (await ping('TSMP', address, timeoutMs)) !== undefined,
-    pathTo,
-    directEndpoint: (address, timeoutMs) =>
-      pathTo(address, timeoutMs).then((path) => (path === 'relay' ? undefined : path)),
+    async pathTo(address, timeoutMs) {
+      const reply = await ping('disco', address, timeoutMs);
+      return reply && (parseEndpoint(reply.Endpoint ?? '') ?? 'relay');
+    },
+    async directEndpoint(address, timeoutMs) {
+      return parseEndpoint((await ping('disco', address, timeoutMs))?.Endpoint ?? '');
+    },
     async rebind() {
       for (const action of ['rebind', 'restun']) await exchange('POST', `debug?action=${action}`);
     },
@@ -150,9 +149,8 @@ export function createLocalApi(socketPath: string, log?: Log): LocalApi {
     },
     async servePorts() {
       const config = await call(serveConfigReply, 'GET', 'serve-config');
-      return [config, ...Object.values(config?.Foreground ?? {})].flatMap((each) =>
-        Object.keys(each?.TCP ?? {}).map(Number),
-      );
+      const configs = [config, ...Object.values(config?.Foreground ?? {})];
+      return configs.flatMap((each) => Object.keys(each?.TCP ?? {}).map(Number));
     },
     // The bus's messages differ between versions, so we never parse them. Each is only a reason to ask again.
     watch: (onChange, signal) => client.follow(`watch-ipn-bus?mask=${WATCH_MASK}`, onChange, signal),

@@ -128,11 +128,9 @@ export const whoisReply = z.pipe(
   }),
 );
 
+const servedPorts = z.object({ TCP: z.nullish(z.record(z.string(), z.unknown())) });
 export const serveConfigReply = z.nullable(
-  z.object({
-    TCP: z.nullish(z.record(z.string(), z.unknown())),
-    Foreground: z.nullish(z.record(z.string(), z.object({ TCP: z.nullish(z.record(z.string(), z.unknown())) }))),
-  }),
+  z.extend(servedPorts, { Foreground: z.nullish(z.record(z.string(), servedPorts)) }),
 );
 
 export const prefsReply = z.object({
