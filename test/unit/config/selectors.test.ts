@@ -27,6 +27,7 @@ test.for([
   ['user:ann@example.org@', []],
   ['pi,  tag:db', ['headscale', 'tagged']],
   ['2pi2', []],
+  ['tag:db-backup', []],
   ['ann.b+c@example.org', []],
 ] as const)('"accept = %s" selects %j', ([line, expected]) => {
   const { accept } = parseDaemonFile(Buffer.from(`accept = ${line}`)).settings;
@@ -36,7 +37,9 @@ test.for([
 
 test('an address or a stray word is no selector', () => {
   for (const line of ['100.64.0.1', 'group:x', 'tag:', 'db, x*', '*x', 'tag:a/b', 'user:', '/ann@'])
-    expect(parseDaemonFile(Buffer.from(`accept = ${line}`)).problems).toHaveLength(1);
+    expect(parseDaemonFile(Buffer.from(`accept = ${line}`)).problems).toMatchObject([
+      { message: expect.stringContaining('must list names') },
+    ]);
 });
 
 test('editing the list merges its lines and keeps every comment', () => {

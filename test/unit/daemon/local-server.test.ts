@@ -30,7 +30,7 @@ async function startServer(readOnly: boolean, execute: Execute = async ({ comman
   const { log, lines } = recordingLog();
   const tasks = createTasks(log);
   const path = `${scratchFolder()}/socket`;
-  writeFileSync(path, 'left by a daemon that was killed');
+  if (readOnly) writeFileSync(path, 'left by a daemon that was killed');
   const stop = await serveLocally({ socket: { path }, readOnly, execute, tasks, log });
   onTestFinished(stop);
 
@@ -65,6 +65,9 @@ test('anyone may open the read-only socket, and it serves only status, metrics a
   expect(await commandsServed(server)).toEqual(
     COMMANDS.map((command) => (['status', 'metrics', 'pid'].includes(command) ? command : 'permission-denied')),
   );
+  expect(await server.ask({ command: 'sync' })).toMatchObject([
+    { message: 'This socket only reports status.', hint: 'Use the control socket.' },
+  ]);
   // Its callers must not be able to fill the journal.
   expect(server.lines.filter((line) => !line.startsWith('debug'))).toEqual([]);
 });
@@ -77,8 +80,10 @@ test('only the owner and the group may open the control socket, and it serves ev
 
 test('a request that is malformed, or too long, is not carried out', async () => {
   const { ask, lines } = await startServer(false);
-  expect(await ask({ command: 'down' })).toMatchObject([{ type: 'error', code: 'usage', hint: expect.any(String) }]);
-  expect(lines).toEqual([expect.stringMatching(/^error: .*\[usage\]/)]);
+  expect(await ask({ command: 'down' })).toMatchObject([
+    { type: 'error', code: 'usage', hint: expect.stringContaining('restart the daemon') },
+  ]);
+  expect(lines).toEqual([expect.stringMatching(/^error: .*does not understand.*\[usage\]/)]);
   expect(await ask({ command: 'pid', padding: 'x'.repeat(4096) })).toEqual([]);
 });
 
@@ -107,10 +112,10 @@ test('steps and warnings reach both the caller and the log', async () => {
 });
 
 test.for([
-  ['a second message', 'interrupted', ({ client }) => client.send('cancel')],
-  ['a caller that leaves', 'interrupted', ({ client }) => client.terminate()],
-  ['a daemon that stops', 'daemon-unavailable', ({ tasks }) => void tasks.stop()],
-] as const)('%s cancels the request', async ([, code, cancel]) => {
+  ['a second message', /^interrupted: .*undone.*again/, ({ client }) => client.send('cancel')],
+  ['a caller that leaves', /^interrupted/, ({ client }) => client.terminate()],
+  ['a daemon that stops', /^daemon-unavailable/, ({ tasks }) => void tasks.stop()],
+] as const)('%s cancels the request', async ([, words, cancel]) => {
   let started: (signal: AbortSignal) => void;
   const running = new Promise<AbortSignal>((resolve) => {
     started = resolve;
@@ -121,7 +126,8 @@ test.for([
   const signal = await running;
   cancel({ client, tasks });
   if (!signal.aborted) await once(signal, 'abort');
-  expect(signal.reason.code).toBe(code);
+  const { code, message, hint } = signal.reason;
+  expect(`${code}: ${message} ${hint}`).toMatch(words);
 });
 
 test('a caller that sends no request is cut off, and one whose request takes long is not', async () => {
@@ -135,4 +141,17 @@ test('a caller that sends no request is cut off, and one whose request takes lon
   expect(listen.mock.contexts).toMatchObject([{ maxConnections: 256, timeout: 10_000 }]);
   stop();
   await expect(open()).rejects.toMatchObject({ code: 'ENOENT' });
+});
+
+test("it listens on systemd's socket if given one, and logs an error in accepting a connection", async () => {
+  const listen = vi.spyOn(Server.prototype, 'listen').mockImplementation(function (this: Server) {
+    process.nextTick(() => this.emit('listening'));
+    return this;
+  });
+  onTestFinished(() => listen.mockRestore());
+  const { log, lines } = recordingLog();
+  await serveLocally({ socket: { fd: 3 }, readOnly: false, execute: async () => null, tasks: createTasks(log), log });
+  expect(listen.mock.calls).toEqual([[{ fd: 3 }]]);
+  listen.mock.contexts[0].emit('error', Object.assign(new Error('too many files'), { code: 'EMFILE' }));
+  expect(lines).toEqual([expect.stringMatching(/^error: .*too many files/)]);
 });

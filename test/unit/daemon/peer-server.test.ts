@@ -51,7 +51,7 @@ async function startServer({ port = 642, acceptsOriginal = false, takeConnection
     const socket = new Duplex({ read() {}, write: (chunk, _, done) => done(void written.push(String(chunk))) });
     Object.assign(socket, { remoteAddress, remotePort: remotePort ?? undefined });
     listening.get(`100.64.0.1 ${port}`).emit('connection', socket);
-    return { socket, status: () => /^HTTP\/1\.1 (\d+) \w/.exec(written.join(''))?.[1] };
+    return { socket, reply: () => written.join(''), status: () => /^HTTP\/1\.1 (\d+) \w/.exec(written.join(''))?.[1] };
   }
 
   async function call({
@@ -82,9 +82,10 @@ describe('who may call', () => {
     ['a control connection', { path: '/line' }, 'line'],
     ['a callback', { path: '/callback' }, 'callback'],
     ['a newer daemon that also speaks our protocol', { protocols: 'wirescale.2, wirescale.1' }, 'talk'],
+    ['the same, with ours first and no space', { protocols: 'wirescale.1,wirescale.2' }, 'talk'],
   ] as const)('root on a peer is admitted: %s', async ([, how, purpose]) => {
     const { call, admitted } = await startServer();
-    expect((await call(how)).status()).toBe('101');
+    expect((await call(how)).reply()).toMatch(/^HTTP\/1.1 101 .*Protocol: wirescale\.1\r\n/s);
     expect(admitted).toEqual([{ pair: PAIR, purpose, isPrivileged: true }]);
   });
 
@@ -126,7 +127,8 @@ describe('who may call', () => {
 
   test('plain HTTP gets nothing', async () => {
     const { call, admitted } = await startServer();
-    expect([(await call({ upgrade: false })).status(), admitted]).toEqual(['426', []]);
+    expect((await call({ upgrade: false })).reply()).toMatch(/^HTTP\/1.1 426 .*connection: close/is);
+    expect(admitted).toEqual([]);
   });
 
   test("a feature is offered root's connections alone, and one that it takes is not read as HTTP", async () => {
@@ -192,6 +194,16 @@ describe('limits', () => {
 });
 
 describe('listening', () => {
+  test('an error on a connection, or in accepting one, is logged and does not end the daemon', async () => {
+    const { connect, lines } = await startServer({ takeConnection: () => true });
+    connect().socket.emit('error', new Error('ECONNRESET'));
+    listening.get('100.64.0.1 642').emit('error', new Error('EMFILE'));
+    expect(lines.slice(1)).toEqual([
+      expect.stringMatching(/100.64.0.2: ECONNRESET/),
+      expect.stringMatching(/:642: EMFILE/),
+    ]);
+  });
+
   test("it follows this node's addresses, and keeps the socket of one that stays", async () => {
     const { server, lines } = await startServer();
     const first = listening.get('100.64.0.1 642');
@@ -203,7 +215,7 @@ describe('listening', () => {
   });
 
   test('it keeps trying an address, and warns once of a port that is taken', async () => {
-    failures = ['EADDRNOTAVAIL', 'EADDRINUSE', 'EADDRINUSE'];
+    failures = ['EADDRNOTAVAIL', 'EADDRINUSE', 'EADDRINUSE', 'EADDRINUSE'];
     const { lines } = await startServer();
     await vi.advanceTimersByTimeAsync(2000);
     expect([...listening.keys()]).toEqual(['100.64.0.1 642']);

@@ -27,7 +27,7 @@ test('the first tailnet has the empty scope, each other has its own, and a resta
   expect(scopes).toEqual(['', NEW_SCOPE]);
   expect([...store.records.keys()]).toEqual(['first', scopes[1]]);
   for (const record of store.records.values()) expect(knownTailnetSchema.parse(record)).toEqual(record);
-  expect(await scopeAfterLogin()).toBe('');
+  expect([await scopeAfterLogin(), await scopeAfterLogin(WORK)]).toEqual(scopes);
 
   const restarted = await host(store);
   expect([await restarted.scopeAfterLogin(), await restarted.scopeAfterLogin(WORK)]).toEqual(scopes);
@@ -84,7 +84,11 @@ test.for([WORK, { self: undefined }])(
   async (now) => {
     const { known, tailscaled, store } = await host();
     tailscaled.status = statusOf(now);
-    await expect(known.scopeOf(statusOf())).rejects.toMatchObject({ code: 'tailscale-unavailable' });
+    await expect(known.scopeOf(statusOf())).rejects.toMatchObject({
+      code: 'tailscale-unavailable',
+      message: expect.stringContaining('changing its login'),
+      hint: 'Try again.',
+    });
     expect(store.records.size).toBe(0);
   },
 );
@@ -108,4 +112,11 @@ test.for([
   tailscaled.logins = logins;
   for (const [name, id] of Object.entries(pinned)) await pins.pin({ id, name } as Peer, 'own');
   expect(await scopeAfterLogin({ peers: [node('bob', 2), node('carol', 3), node('dave', 4)] })).toEqual(scope);
+});
+
+test("pins of 2.0.0 that were not this tailnet's wait for their own", async () => {
+  const { scopeAfterLogin, tailscaled, pins } = await host();
+  tailscaled.logins = 2;
+  await pins.pin({ id: '2', name: 'bob' } as Peer, 'own');
+  expect([await scopeAfterLogin({ ...WORK, peers: [] }), await scopeAfterLogin()]).toEqual([NEW_SCOPE, '']);
 });
