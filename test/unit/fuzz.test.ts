@@ -1,5 +1,6 @@
 // Each of our parsers, fed damaged forms of valid input and plain noise. scripts/fuzz runs this for longer.
-import { mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { existsSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs';
+import { isIP } from 'node:net';
 import { tmpdir } from 'node:os';
 import fc from 'fast-check';
 import { expect, onTestFinished, test } from 'vitest';
@@ -14,25 +15,27 @@ import { parsePeerFile } from '../../src/config/peer-file.ts';
 import { formatEntry } from '../../src/daemon/logger.ts';
 import { legacySchema, recoverSchema } from '../../src/features/legacy/messages.ts';
 import { seal, unseal } from '../../src/features/legacy/seal.ts';
-import { Attributes, nested, text, u32 } from '../../src/host/netlink/attributes.ts';
+import { Attributes, bytes, nested, text, u32 } from '../../src/host/netlink/attributes.ts';
 import { decodeMessages, encodeMessage } from '../../src/host/netlink/messages.ts';
 import { messageSchema } from '../../src/protocol/messages.ts';
 import { errorFromPeer } from '../../src/protocol/peer-errors.ts';
 import { formatTable } from '../../src/routing/nft.ts';
-import { gateChains } from '../../src/routing/splice/inbound.ts';
 import { named } from '../../src/tailnet/identity.ts';
-import { createPolicyReader } from '../../src/tailnet/policy.ts';
 import { readPcpReply } from '../../src/traversal/mapping/pcp.ts';
 import { createProbeCodec } from '../../src/traversal/probe.ts';
 import { parseBindingResponse } from '../../src/traversal/stun.ts';
 import { savedRecordSchema } from '../../src/tunnel/state/records.ts';
+import { ALICE, ALICE6, aclRule, node, SELF, SELF6, splicePlan } from './support/hosts.ts';
 
-const options = { numRuns: Number(process.env.FUZZ_RUNS ?? 300), seed: Number(process.env.FUZZ_SEED ?? 1) };
-const holds = <T>(input: fc.Arbitrary<T>, check: (value: T) => void) =>
+const options = { numRuns: Number(process.env.FUZZ_RUNS ?? 100), seed: Number(process.env.FUZZ_SEED ?? 1) };
+/** Chance seldom hits the one byte that a check is about, so `examples` are always tried as well. */
+const holds = <T>(input: fc.Arbitrary<T>, check: (value: T) => void, examples: T[] = []) => {
+  for (const example of examples) check(example);
   fc.assert(
     fc.property(input, (value) => void check(value)),
     options,
   );
+};
 
 const CONTROL_CHARACTERS = /[\p{Cc}\p{Cf}]/u;
 const TRICKS = ['\x1b[2J', '\n', '\r', '\0', '\u202e', '$(id)', '`id`', '"; drop', '%i', '../', '{', '-', "'", '\\'];
@@ -54,17 +57,39 @@ function damaged(sample: Buffer) {
   );
 }
 
-/** The sample, as JSON, with one value anywhere in it replaced. */
-function altered(sample: object) {
-  let count = 0;
-  JSON.stringify(sample, (_, value) => {
-    count++;
-    return value;
-  });
-  return fc.tuple(fc.nat(count), fc.oneof(fc.jsonValue(), hostileText)).map(([target, replacement]) => {
+/** The sample itself, every beginning of it, and every form with one byte changed. */
+function nearMisses(sample: Buffer): Buffer[] {
+  const changed = (at: number, value: number) => Buffer.from(sample).fill(value, at, at + 1);
+  const around = (byte: number, at: number) => [
+    sample.subarray(0, at),
+    changed(at, byte ^ 1),
+    changed(at, 0),
+    changed(at, 255),
+  ];
+  return [sample, ...[...sample].flatMap(around)];
+}
+
+const holdsAround = (sample: Buffer, check: (bytes: Buffer) => void) =>
+  holds(damaged(sample), check, nearMisses(sample));
+
+/** For each value in the sample, a function that gives the sample as JSON with that value replaced. */
+function replacers(sample: object): ((replacement: unknown) => string)[] {
+  const values = [];
+  JSON.stringify(sample, (_, value) => values.push(value) && value);
+  return values.map((_, target) => (replacement) => {
     let index = 0;
     return JSON.stringify(sample, (_, value) => (index++ === target ? replacement : value));
   });
+}
+
+/** Checks the sample with each of its values replaced by an injection, and then with random replacements. */
+async function holdsAltered(sample: object, check: (json: string) => unknown) {
+  for (const replace of replacers(sample)) await check(replace('1 } accept; $(id)'));
+  const replacements = fc.tuple(fc.constantFrom(...replacers(sample)), fc.oneof(fc.jsonValue(), hostileText));
+  await fc.assert(
+    fc.asyncProperty(replacements, async ([replace, value]) => void (await check(replace(value)))),
+    options,
+  );
 }
 
 const KEY = 'oKhRBnGTUnyi0ZiMZH4rgEeqSQvFZnUf1C4Ea0Ei+Vk=';
@@ -81,38 +106,62 @@ test('a peer file gives settings or problems, and no problem quotes a secret', (
 });
 
 test('daemon.ini gives only sound selectors and ports', () => {
-  holds(damaged(Buffer.from('accept = bob, tag:db, *\nports = 100-200\nlegacy = yes\n__proto__ = x\n')), (file) => {
-    const { accept = [], ports = [1, 1] } = parseDaemonFile(file).settings;
-    expect([accept.join(''), ports[0] >= 1 && ports[0] <= ports[1]]).toEqual([
-      expect.stringMatching(/^[\w.+@:*-]*$/),
-      true,
-    ]);
+  const file = (ports: string) =>
+    Buffer.from(`accept = bob, tag:db, *\nports = ${ports}\nlegacy = yes\n__proto__ = x\n`);
+  const port = fc.oneof(fc.constantFrom(0, 1, 65_535, 65_536), fc.nat(99_999));
+  const anyRange = fc.tuple(port, port).map((range) => file(range.join('-')));
+  const check = (bytes: Buffer) => {
+    const { accept = [], ports } = parseDaemonFile(bytes).settings;
+    const [first, last] = ports ?? [1, 1];
+    expect(accept.join('')).toMatch(/^[\w.+@:*-]*$/);
+    expect(first >= 1 && first <= last && last <= 65_535).toBe(true);
+  };
+  holds(fc.oneof(damaged(file('100-200')), anyRange), check, [file('100-200\naccept = $(id)')]);
+});
+
+test('a STUN reply gives a whole address and a real port, or nothing', () => {
+  // The mapped port is 1, so that one changed byte makes it 0.
+  const genuine = Buffer.from('0101000c2112a442b7e7a701bc34d686fa87dfae0020000800012113e112a643', 'hex');
+  expect(parseBindingResponse(genuine).mapped).toEqual({ address: '192.0.2.1', port: 1 });
+  holdsAround(genuine, (packet) => {
+    const response = parseBindingResponse(packet);
+    if (!response) return;
+    expect(packet.toString('hex')).toMatch(/^0101.{4}2112a442/);
+    expect([isIP(response.mapped.address) > 0, response.mapped.port > 0]).toEqual([true, true]);
   });
 });
 
-test('STUN and PCP replies give a real port or nothing', () => {
-  const stun = Buffer.from('0101000c2112a442b7e7a701bc34d686fa87dfae002000080001a147e112a643', 'hex');
-  holds(damaged(stun), (packet) => expect(parseBindingResponse(packet)?.mapped.port ?? 1).toBeGreaterThan(0));
-  const pcp = Buffer.concat([Buffer.of(2, 0x81), Buffer.alloc(58)]);
-  holds(damaged(pcp), (packet) =>
-    expect(readPcpReply(packet, Buffer.alloc(12))?.outer.address ?? '0.0.0.0').toMatch(/^(\d+\.){3}\d+$/),
-  );
+test('a PCP reply gives a mapping only if it is whole, reports success, and has our nonce', () => {
+  const nonce = 'ab'.repeat(12);
+  const header = `02810000${'00001c20'}${'00'.repeat(16)}`;
+  const genuine = Buffer.from(`${header}${nonce}110000000fa00fa1${'00'.repeat(10)}ffffc0000201`, 'hex');
+  const read = (packet: Buffer) => readPcpReply(packet, Buffer.from(nonce, 'hex'));
+  expect(read(genuine)).toEqual({ outer: { address: '192.0.2.1', port: 4001 }, seconds: 7200 });
+  const success = new RegExp(`^0281..00.{40}${nonce}.{48}`);
+  holdsAround(genuine, (packet) => expect(Boolean(read(packet))).toBe(success.test(packet.toString('hex'))));
 });
 
 test("a probe that is changed in any way is not the peer's", () => {
   const secret = randomKey();
   const genuine = createProbeCodec(secret, 0, true).encode({ kind: 'ping', sequence: 7 }, 40);
-  holds(damaged(genuine), (packet) =>
+  holdsAround(genuine, (packet) =>
     expect(createProbeCodec(secret, 0, false).decode(packet) !== undefined).toBe(packet.equals(genuine)),
   );
 });
 
-test('netlink attributes never reach beyond their message', () => {
-  holds(damaged(Buffer.concat([u32(1, 5), nested(2, [text(1, 'wireguard')])])), (data) => {
+test('a netlink attribute is read whole, or not at all', () => {
+  const check = (data: Buffer) => {
     const attributes = new Attributes(data);
+    for (const value of [attributes.bytes(1), attributes.bytes(2), attributes.nested(2).bytes(1)]) {
+      // The value is a view of the data, and the length that its header declares lies four bytes before it.
+      if (value) expect(data.readUInt16LE(value.byteOffset - data.byteOffset - 4)).toBe(4 + value.length);
+    }
     expect(attributes.u32(1) === undefined).toBe((attributes.bytes(1)?.length ?? 0) < 4);
-    expect(attributes.nested(2).text(1)?.length ?? 0).toBeLessThanOrEqual(data.length);
-  });
+  };
+  holdsAround(Buffer.concat([u32(1, 5), nested(2, [text(1, 'wireguard')])]), check);
+  // A value that is too short for a number, and a length that is too short for a header.
+  holdsAround(bytes(1, Buffer.alloc(2)), check);
+  holdsAround(Buffer.of(2, 0, 1, 0), check);
 });
 
 test('netlink messages come whole out of a datagram, or not at all', () => {
@@ -123,7 +172,7 @@ test('netlink messages come whole out of a datagram, or not at all', () => {
   expect(() => decodeMessages(Buffer.alloc(16))).toThrow('incomplete');
 });
 
-test("what passes either protocol's schema has a sound interface name and addresses", () => {
+test("what passes either protocol's schema has a sound interface name and addresses", async () => {
   const end = { interface: 'bob', addresses: ['10.0.0.1'] };
   const terms = {
     ...end,
@@ -149,7 +198,7 @@ test("what passes either protocol's schema has a sound interface name and addres
     [legacySchema, response],
   ] as const) {
     expect(parseJson(schema, JSON.stringify(sample))).toBeDefined();
-    holds(altered(sample), (frame) => {
+    await holdsAltered(sample, (frame) => {
       const message = parseJson(schema, frame);
       const { interface: name, addresses } = message?.terms ?? message ?? end;
       expect([name, addresses.join()]).toEqual([
@@ -172,11 +221,14 @@ test("the original's sealed messages open only as they were sent", () => {
   };
   const { nonce, encrypted } = seal(keys, content);
   const genuine = Buffer.from(encrypted, 'base64url');
-  holds(damaged(genuine), (bytes) => {
+  const check = (bytes: Buffer) => {
     expect(unseal(keys, { nonce, encrypted: bytes.toString('base64url') }, recoverSchema)).toEqual(
       bytes.equals(genuine) ? content : undefined,
     );
-  });
+  };
+  const forged = Buffer.from(genuine);
+  forged[forged.length - 1] ^= 1;
+  holds(damaged(genuine), check, [genuine, forged]);
 });
 
 test('saved state is loaded whole, or reported and set aside', async () => {
@@ -199,11 +251,13 @@ test('saved state is loaded whole, or reported and set aside', async () => {
     const errors = [];
     writeFileSync(`${folder}/bob.json`, content);
     const items = await createStore(folder, savedRecordSchema, { error: (message) => errors.push(message) }).load();
-    expect(items.length + errors.length).toBe(1);
+    expect([items.length, existsSync(`${folder}/bob.json`)]).toEqual(errors.length === 1 ? [0, false] : [1, true]);
+    for (const item of items) expect(item.interface).toMatch(INTERFACE_FORMAT);
     return items;
   }
   expect(await load(JSON.stringify(saved))).toHaveLength(1);
-  const contents = fc.oneof(altered(saved), damaged(Buffer.from(JSON.stringify(saved))));
+  await holdsAltered(saved, load);
+  const contents = damaged(Buffer.from(JSON.stringify(saved)));
   await fc.assert(
     fc.asyncProperty(contents, async (content) => void (await load(content))),
     options,
@@ -211,43 +265,14 @@ test('saved state is loaded whole, or reported and set aside', async () => {
 });
 
 test('a packet filter is refused, or compiles to nothing but numbers and addresses', async () => {
-  const { Prefs, NetMap } = JSON.parse(readFileSync('test/fixtures/headscale/bus-bob.json', 'utf8'));
-  const pick = ({ StableID, Key, Addresses }) => ({ StableID, Key, Addresses });
-  const sample = { SelfNode: pick(NetMap.SelfNode), Peers: NetMap.Peers.map(pick), PacketFilter: NetMap.PacketFilter };
-  const prefs = { ...Prefs, RouteAll: true, AdvertiseRoutes: ['10.1.0.0/16'] };
-  sample.Peers[0].AllowedIPs = [...sample.Peers[0].Addresses, '10.2.0.0/16'];
-  const self = { key: NetMap.SelfNode.Key, fullName: 'bob', addresses: ['100.64.0.2'] };
+  const PacketFilter = [aclRule([ALICE, ALICE6, '10.2.0.0/24'], [SELF, SELF6], [0, 65_535], { IPProto: [6, 132, 47] })];
+  const sample = { SelfNode: node(1, 'self'), Peers: [node(2, 'alice', { routes: ['10.2.0.0/16'] })], PacketFilter };
   async function compile(netmap: string) {
-    const readPolicy = createPolicyReader({
-      api: {
-        netmap: async () => ({ bytes: Buffer.from(netmap), parse: () => JSON.parse(netmap) }),
-        prefs: async () => prefs,
-        servePorts: async () => [],
-      },
-      mayBypassFlowLogs: () => false,
-      readStatus: async () => ({ state: 'Running', hasTun: true, self, scope: '', version: '' }),
-    });
-    const { peers, ownPorts, ownRoutes } = await readPolicy(new Set([NetMap.Peers[0].StableID]));
-    const admitted = [...peers.values()].map((each) => ({
-      ...each,
-      device: 'alice',
-      routed: each,
-      isCarrying: true,
-      peerPorts: [],
-    }));
-    const routing = { admitted, ownPorts, ownRoutes, gateLink: 'lo', leaseSeconds: 5 };
-    return formatTable('inet t', gateChains(routing, { addresses: [] }));
+    const { inet } = await splicePlan({ netmap: JSON.parse(netmap), prefs: { AdvertiseRoutes: ['10.1.0.0/16'] } });
+    return formatTable('inet t', inet);
   }
   const words = (ruleset: string) => ruleset.split(/[\s,]+/).filter((word) => !/^[\da-f:./-]*$/.test(word));
-  const vocabulary = new Set([
-    ...words(await compile(JSON.stringify(sample))),
-    'nfproto',
-    'ipv4',
-    'ipv6',
-    'sctp',
-    'icmp',
-    'ipv6-icmp',
-  ]);
+  const vocabulary = new Set([...words(await compile(JSON.stringify(sample))), 'udp']);
   async function check(netmap: string) {
     try {
       expect(words(await compile(netmap)).filter((word) => !vocabulary.has(word))).toEqual([]);
@@ -255,7 +280,7 @@ test('a packet filter is refused, or compiles to nothing but numbers and address
       if (!(error instanceof WirescaleError)) throw error;
     }
   }
-  await fc.assert(fc.asyncProperty(altered(sample), check), options);
+  await holdsAltered(sample, check);
 });
 
 test('hostile names and messages stay text', () => {
