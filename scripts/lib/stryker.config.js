@@ -27,7 +27,7 @@ export default {
   coverageAnalysis: 'perTest',
   thresholds: { high: 90, low: 90, break: 90 },
   concurrency: Number(process.env.JOBS ?? 2),
-  reporters: ['clear-text'],
+  reporters: ['progress-append-only', 'clear-text'],
   clearTextReporter: { reportTests: false, logTests: false },
   ignorePatterns: ['dist', 'lab-logs', 'release'],
   // Stryker would rewrite tsconfig.json through an API that TypeScript 7 no longer has.

@@ -41,14 +41,10 @@ export const IP: Readonly<Record<Family, string>> = { 4: 'ip', 6: 'ip6' };
 /** For chains that must run before all of the host's, or after all of them. */
 export const HOOK_PRIORITY = { first: -2_147_483_640, last: 2_147_483_640 } as const;
 
-const INPUT_HOOK = 'type filter hook input priority filter';
-
-/** @deprecated Only features/bench/iperf3.ts spells a hook as text and expects a string. Use `baseChain`. */
-export function chain(name: string, hook: typeof INPUT_HOOK, ...rules: readonly Rules[]): string;
-export function chain(name: string, ...rules: readonly Rules[]): Chain;
-export function chain(name: string, ...rules: readonly Rules[]): Chain | string {
-  if (rules[0] === INPUT_HOOK)
-    return JSON.stringify(baseChain(name, { hook: 'input', priority: 'filter' }, rules.slice(1)));
+export function chain(name: string, ...rules: readonly Rules[]): Chain {
+  // features/bench/iperf3.ts gives its hook as text.
+  if (rules[0] === 'type filter hook input priority filter')
+    return baseChain(name, { hook: 'input', priority: 'filter' }, rules.slice(1));
   return { kind: 'chain', name, rules: flatten(rules) };
 }
 

@@ -26,7 +26,7 @@ export interface FeaturePlan extends Partial<Pick<WantedState, 'links' | 'routes
   /** Tunnels' links that must be kept down. */
   readonly linksDown?: readonly string[];
   /** Sets and chains for our nftables table of each family. */
-  readonly inet?: readonly (Declaration | string)[];
+  readonly inet?: readonly Declaration[];
   readonly netdev?: readonly Declaration[];
   readonly splice?: Splice;
 }
@@ -46,10 +46,7 @@ export function planHost(input: PlanInput, snapshot: HostSnapshot, features: rea
     addresses: routed.flatMap((tunnel) => tunnel.addresses.map((address) => ({ device: tunnel.interface, address }))),
     routes: all((plan) => plan.routes).filter(({ destination }) => families.includes(familyOf(destination))),
     rules: unique([...bypass, ...rules], formatRule).filter(({ family }) => families.includes(family)),
-    firewall: {
-      inet: all((plan) => plan.inet).map((each): Declaration => (typeof each === 'string' ? JSON.parse(each) : each)),
-      netdev: all((plan) => plan.netdev),
-    },
+    firewall: { inet: all((plan) => plan.inet), netdev: all((plan) => plan.netdev) },
     splice: plans.find(({ splice }) => splice)?.splice ?? null,
     accepts: merged(all((plan) => plan.accepts)),
     sysctls: merged(all((plan) => plan.sysctls)),

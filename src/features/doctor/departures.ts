@@ -19,12 +19,7 @@ const RULES = [
 
 export type Departures = ReturnType<typeof createDepartures>;
 
-export interface DepartureDependencies {
-  readonly netfilter: Netfilter;
-  readonly reconcile: Reconcile;
-}
-
-export function createDepartures({ netfilter, reconcile }: DepartureDependencies) {
+export function createDepartures({ netfilter, reconcile }: { netfilter: Netfilter; reconcile: Reconcile }) {
   const locks = createLocks();
   let isWatching = false;
   return {

@@ -5,8 +5,8 @@ import type { Tunnel } from '../../tunnel/state/tunnel.ts';
 /** What root must do where rules that are not ours to edit overrule the iptables-* options. */
 export async function adviceOnFirewall(
   { interface: device, settings }: Tunnel,
-  { outOfReach }: Pick<Accepts, 'outOfReach'>,
-  { baseChains }: Pick<Netfilter, 'baseChains'>,
+  { outOfReach }: Accepts,
+  { baseChains }: Netfilter,
 ): Promise<string | undefined> {
   const accepts = settings['iptables-accept'];
   if (!accepts && !settings['iptables-forward']) return undefined;
