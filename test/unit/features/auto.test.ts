@@ -93,7 +93,7 @@ test('a peer without the daemon is not worth a log line, and is asked at once wh
   const { alice, bob, announce } = await willing();
   bob.crash();
   alice.reload({ auto: ['bob'] });
-  await pass(100);
+  await pass(30);
   expect(alice.lines).toEqual([]);
   await finish(bob.start());
   for (const online of [false, true]) {

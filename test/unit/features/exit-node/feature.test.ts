@@ -374,6 +374,16 @@ test('exit-node fails, and traffic stays direct, if the resolver refuses the ser
   expect([await seen(alice), takesAnySource(alice)]).toEqual([[undefined, 'direct'], false]);
 });
 
+test('DNS that --stop could not restore is restored at the next change to a tunnel', async () => {
+  const { alice } = await connected();
+  await use(alice, { dns: OWN_DNS });
+  vi.spyOn(alice, 'setDns').mockRejectedValueOnce(new Error('resolved is away') as never);
+  await expect(stop(alice)).rejects.toThrow('Could not set DNS');
+  expect(alice.dns.get('bob')).toEqual(OWN_DNS);
+  await finish(alice.upgrade({ persist: true }));
+  expect([await seen(alice), alice.dns.get('bob')]).toEqual([[undefined, 'direct'], []]);
+});
+
 test('a resolver on the LAN gets a warning, unless the exit node has its own', async () => {
   const { alice } = await connected();
   alice.daemon.dns.upstreamResolvers = async () => ['8.8.8.8', '192.168.1.1'];

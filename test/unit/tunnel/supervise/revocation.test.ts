@@ -1,26 +1,18 @@
 import { expect, test, vi } from 'vitest';
 import type { Host } from '../../simulation/host.ts';
-import {
-  finish,
-  pass,
-  secondsUntil,
-  startFlow,
-  useVirtualTime,
-  type WorldOptions,
-  world,
-} from '../../simulation/world.ts';
+import { finish, pass, secondsUntil, useVirtualTime, type WorldOptions, world } from '../../simulation/world.ts';
 
 useVirtualTime();
 
 const LOGGED_OUT = 'this node is logged out of the tailnet, or its key has expired';
 const EXPIRED = 'the Tailscale key of bob has expired';
 
-/** alice has a tunnel to bob, and has nothing left to review. */
+/** alice has a tunnel to bob. With a configured one, which costs little while idle, her reviews have come to rest too. */
 async function connected(options: WorldOptions = {}, settings = {}) {
   const sim = await world(options);
   Object.assign(sim.alice.daemonSettings, { 'post-quantum': 'off' });
   await finish(sim.alice.upgrade(settings));
-  await pass(2.5);
+  await pass(options.kind === 'transparent' ? 0.1 : 2.5);
   return sim;
 }
 
@@ -52,13 +44,19 @@ test.for<[string, (alice: Host, bob: Host) => unknown, string]>([
 test("a revoked peer's packets no longer get in by its transparent tunnel, and another peer's still do", async () => {
   const { alice, bob, carol, announce } = await connected({ kind: 'transparent', withCarol: true });
   await finish(alice.upgrade({}, carol));
-  const [fromBob, fromCarol] = [startFlow(bob), startFlow(carol)];
-  expect(await fromBob.waysWithin(0.3)).toBe('tunnel');
+  async function whoseGetsIn() {
+    const names: string[] = [];
+    for (const peer of [bob, carol])
+      peer.sendPacket(alice, {}, 100, (way) => way === 'tunnel' && names.push(peer.name));
+    await pass(0.05);
+    return names.sort();
+  }
+  await pass(0.2);
+  expect(await whoseGetsIn()).toEqual(['bob', 'carol']);
   bob.tailscaled.isDeleted = true;
   announce();
   await secondsUntil(() => alice.tunnels.length === 1, 5);
-  expect(await fromBob.waysWithin(0.3)).not.toContain('tunnel');
-  expect(await fromCarol.waysWithin(0.3)).toBe('tunnel');
+  expect(await whoseGetsIn()).toEqual(['carol']);
   expect([alice.wayTo(bob), alice.wayTo(carol)]).toEqual(['tailscale', 'carol']);
 });
 
@@ -91,6 +89,31 @@ test('once the tunnel has gone for good, tailscaled is no longer asked about the
   announce();
   await pass(3);
   expect([reviews.mock.calls, alice.lines.filter((line) => !line.startsWith('info'))]).toEqual([[], []]);
+});
+
+test('a revoked peer whose tunnel has gone costs one review for each notification', async () => {
+  const { alice, bob, announce } = await connected({}, { persist: true });
+  bob.crash();
+  bob.tailscaled.isDeleted = true;
+  announce();
+  await pass(6);
+  const reviews = vi.spyOn(alice.daemon.tailnet, 'checkValidity');
+  announce();
+  await pass(4);
+  expect([alice.tunnels, reviews.mock.calls.length]).toEqual([[], 1]);
+});
+
+test('a peer that is revoked during a slow PreUp hook loses its tunnel once the hook has ended', async () => {
+  const { alice, bob, announce } = await world();
+  alice.daemonSettings = { 'post-quantum': 'off' };
+  Object.assign(alice.peerFiles.bob, { PreUp: ['4'] });
+  const upgrade = alice.upgrade();
+  await pass(0.5);
+  bob.tailscaled.isDeleted = true;
+  announce();
+  expect(await finish(upgrade)).toMatchObject({ tunnel: { state: 'up' } });
+  await secondsUntil(() => alice.tunnels.length === 0, 5);
+  expect(await ended(alice)).toMatchObject([{ reason: 'bob has left the tailnet' }]);
 });
 
 test('logging in again does not end the tunnel, however often it happens', async () => {
@@ -171,6 +194,8 @@ test('a configured tunnel follows its peer to a new address, and saves that once
 test('a transparent tunnel ends when its peer gets a new address, even if the disk is full', async () => {
   const { alice, bob, announce } = await connected({ kind: 'transparent' });
   bob.crash();
+  // The simulated network has no place for a test connection to an address that nobody has.
+  alice.findPeer = () => bob;
   vi.spyOn(alice.disk, 'set').mockImplementation(() => {
     throw new Error('no space left');
   });
