@@ -90,12 +90,13 @@ test('a daemon that stops while it asks leaves the tunnel up', async () => {
 
 test('a tunnel that has gone while the peer was asked keeps the outcome that it had', async () => {
   const { alice, bob } = await borrowed();
-  bob.tap = (wire) => ({
+  alice.tap = (wire) => ({
     ...wire,
-    send: (text) => setTimeout(() => wire.send(text), text.includes('willing') ? 300 : 0),
+    send: (text) => (text.includes('"release"') ? setTimeout(() => wire.send(text), 300) : wire.send(text)),
   });
   await finish(Promise.all([release(alice), alice.down(true)]));
   expect((await alice.status()).ended).toMatchObject([{ reason: 'it was suspended here, as at shutdown' }]);
+  expect(bob.lines.filter((line) => !line.startsWith('info'))).toEqual([]);
 });
 
 test("the answer is about the tunnel that was named, not about the caller's other one", async () => {
