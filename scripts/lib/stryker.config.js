@@ -8,7 +8,11 @@ export const GROUPS = {
   },
   rules: {
     mutate: ['src/routing/splice/*.ts', 'src/routing/guard.ts'],
-    tests: ['test/unit/routing/**/*.test.ts', 'test/unit/host/firewall/table-edits.test.ts'],
+    tests: [
+      'test/unit/routing/{guard,rulesets}.test.ts',
+      'test/unit/routing/splice/*.test.ts',
+      'test/unit/host/firewall/table-edits.test.ts',
+    ],
   },
   'kill-switch': {
     mutate: ['src/features/exit-node/{firewall,routes}.ts'],

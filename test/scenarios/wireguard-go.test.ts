@@ -1,12 +1,4 @@
-import {
-  scenario as alone,
-  awaitBothEnds,
-  BOB,
-  connectFiles,
-  expect,
-  startTransfer,
-  until,
-} from '../lab/scenario.ts';
+import { scenario as alone, awaitBothEnds, BOB, connectFiles, expect, startTransfer, until } from '../lab/scenario.ts';
 
 const scenario = alone.concurrent;
 const signalTo = (device: string, name: string) => `pkill -${name} --full --exact 'wireguard-go ${device}'`;

@@ -43,7 +43,8 @@ function rangeOf(word: string): [Value, Value] {
     const hostMask = (1n << BigInt(hostBits)) - 1n;
     return [addressValue(address) & ~hostMask, addressValue(address) | hostMask];
   }
-  if (/^\d+-\d+$/.test(word)) return word.split('-').map(BigInt) as [bigint, bigint];
+  const [first, last] = /^\d+-\d+$/.test(word) ? word.split('-').map(BigInt) : [];
+  if (first < last) return [first, last];
   if (/^(\d+|0x[\da-f]+)$/.test(word) || word in NUMBERS)
     return [BigInt(NUMBERS[word] ?? word), BigInt(NUMBERS[word] ?? word)];
   const text = WORDS.has(word) ? word : (/^"(.*)"$/.exec(word)?.[1] ?? fail(`the value "${word}"`));

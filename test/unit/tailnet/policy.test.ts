@@ -1,6 +1,8 @@
 // What the policy means for packets is in routing/splice/acl.test.ts.
 import { expect, test } from 'vitest';
 import { overlapTest } from '../../../src/common/networks.ts';
+import { readNetmap } from '../../../src/tailnet/netmap.ts';
+import { routingTable } from '../../../src/tailnet/policy.ts';
 import { ALICE, aclRule, node, policyReader, readPolicy, SELF, type Tailscaled } from '../support/hosts.ts';
 
 const FLOW_LOGS = 'https://tailscale.com/cap/data-plane-audit-logs';
@@ -57,7 +59,7 @@ test('a reading is reused only while nothing that it depends on has changed', as
 });
 
 test('only the families that both nodes have make a pair', async () => {
-  const { peers } = await readPolicy({ self: { Addresses: [`${SELF}/32`, 'nonsense'] }, carol: { Addresses: null } });
+  const { peers } = await readPolicy({ self: { Addresses: ['nonsense', `${SELF}/32`] }, carol: { Addresses: null } });
   expect(peers.get('alice').pairs).toMatchObject([{ self: SELF, peer: ALICE }]);
   expect(peers.get('carol').pairs).toEqual([]);
 });
@@ -109,6 +111,30 @@ test.for(['10.2.0.1/32', '100.63.0.1/32', '100.128.0.1/32', '100.7.0.1/32', '10.
     expect(['192.0.2.1/32', address].map(overlapTest(peers.get('alice').networks))).toEqual([true, false]);
   },
 );
+
+test("this node's own address is not behind an exit node, even outside Tailscale's ranges", async () => {
+  const read = policyReader({
+    self: { Addresses: ['10.200.0.1/32'] },
+    alice: { routes: ['0.0.0.0/0'] },
+    prefs: { ExitNodeID: 'alice' },
+  });
+  const { networks } = (await read(new Set(['alice']))).peers.get('alice');
+  expect(['10.200.0.2/32', '10.200.0.1/32'].map(overlapTest(networks))).toEqual([true, false]);
+});
+
+test('the routing table leaves out the nodes that have only their usual addresses', () => {
+  const Peers = [64, 79, 115, 127].map((byte) =>
+    node(2, 'usual', { AllowedIPs: [`100.${byte}.0.2/32`, 'fd7a:115c:a1e0::2/128'] }),
+  );
+  const netmap = readNetmap({
+    SelfNode: node(1, 'self'),
+    Peers: [...Peers, node(3, 'router', { routes: ['10.0.0.0/8'] })],
+  });
+  expect(routingTable(netmap, { RouteAll: true }).map(({ id, routes }) => [id, routes])).toEqual([
+    ['self', []],
+    ['router', ['10.0.0.0/8']],
+  ]);
+});
 
 test('rules that differ only in ports or destinations become one grant, and irrelevant ones none', async () => {
   const filter = [

@@ -69,6 +69,19 @@ table('with a filter that admits an unsigned node', { filter: ALLOW_ALL, others:
 table('with a filter that leaves the unsigned node out', { filter: [fromAlice([80])], others: unsigned }, [
   ['admit', 'TCP', { dport: 80 }],
 ]);
+table(
+  "with a filter that admits one of an unsigned node's routes",
+  {
+    filter: [fromAlice([80]), aclRule(['10.9.0.0/24'], [SELF], [81])],
+    others: [node(9, 'funnel', { UnsignedPeerAPIOnly: true, routes: ['10.9.0.0/16'] })],
+  },
+  [['drop', 'TCP', { dport: 80 }]],
+);
+table(
+  'by address and by capability at once',
+  { filter: [fromAlice([80], { SrcCaps: ['web'] })], alice: { CapMap: { web: null } } },
+  [['admit', 'TCP', { dport: 80 }]],
+);
 table('from an unsigned node', { alice: { UnsignedPeerAPIOnly: true } }, [
   ['drop', 'even TCP that is not a SYN', { flags: ['ack'] }],
 ]);
@@ -174,7 +187,7 @@ table('IPv6 options', { filter: ALLOW_ALL }, [
 const Services = [
   { Proto: 'peerapi4', Port: 40_004 },
   { Proto: 'peerapi6', Port: 40_006 },
-  { Proto: 'peerapi-dns-proxy', Port: 1 },
+  ...['peerapi-dns-proxy', 'peerapi4-flag', 'not-peerapi4'].map((Proto) => ({ Proto, Port: 1 })),
 ];
 table(
   'ports that tailscaled or the daemon serves',
