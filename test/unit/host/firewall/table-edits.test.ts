@@ -82,7 +82,7 @@ test.for([undefined, { networks: [], grants: [], isSent: true }])(
 );
 
 test('every interface name gives chains of its own, whose names nft can read', () => {
-  const names = ['a=b', 'a+b', 'a.b', 'a-b', 'a_b', 'a3db', '1', '==++'];
+  const names = ['ab', 'a=b', 'a+b', 'a.b', 'a-b', 'a_b', 'a3db', '1', '==++'];
   const host = nftablesWith(...spliced(names));
   expect(names.map((_, index) => host.send({ from: SELF, to: `100.64.0.${index + 2}` }, { hasLease: true }))).toEqual(
     names,

@@ -248,7 +248,32 @@ test.for([
 
 test('nothing is marked for a link that has vanished', async () => {
   const host = await splicedHost(OPEN, { host: snapshot({ linkIndexes: new Map([[HOP_LINK, 10]]) }) });
-  expect(host.run('postrouting', { ...OUT, oif: 'tailscale0' }).mark).toBe(0);
+  expect(host.run('postrouting', { ...OUT, oif: 'tailscale0', mark: 5 }).mark).toBe(5);
+});
+
+test('there is no gate before the hop exists', async () => {
+  expect((await splicePlan(OPEN, { host: snapshot({ linkIndexes: new Map() }) })).netdev).toBeUndefined();
+});
+
+test('a tunnel that is cut off leaves the others spliced', async () => {
+  expect((await splicePlan(OPEN, { links: ['carol'] })).splice).toMatchObject({
+    links: ['carol'],
+    cutLinks: ['alice'],
+  });
+  const host = await splicedHost(OPEN, { links: ['carol'] });
+  expect([host.receive('alice', IN), host.receive('carol', { ...IN, from: CAROL })]).toEqual([false, true]);
+});
+
+test("a flow to the peer's subnet is recorded even if the peer itself may send any UDP", async () => {
+  const filter = [aclRule([ALICE, ALICE6], ANYWHERE, [0, 65535])];
+  const host = await splicedHost({ filter, alice: { routes: ['10.2.0.0/16'] } });
+  const request = { ...OUT, to: '10.2.0.5', protocol: 'udp', sport: 4000 };
+  expect([host.send(request), host.receive('alice', replyTo(request))]).toEqual(['alice', true]);
+});
+
+test('while every tunnel carries, no packet pays for the record that only a fallback needs', async () => {
+  const rules = (await splicePlan(OPEN)).inet.flatMap(({ rules = [] }) => rules);
+  expect(rules.filter((rule) => rule.includes('@just_by_tunnel'))).toEqual([]);
 });
 
 test('a tunnel gets the hop before it gets any rules, and an unspliced one is kept down', async () => {
