@@ -52,6 +52,8 @@ export const RECOVERY = {
   /** One of recover-tries or recreate-tries is a period of this length, with any number of attempts in it. */
   tryMs: 30 * SECOND,
   retry: { firstMs: 500, longestMs: 15 * SECOND },
+  /** Each attempt is a new TCP connection, and Tailscale carries a transparent tunnel's traffic meanwhile. */
+  transparentRetry: { firstMs: 500, longestMs: MINUTE },
   /** How long a check may take to explain a silence before the path counts as dead. */
   busyGraceMs: SECOND,
   idleGraceMs: 4 * SECOND,
@@ -82,18 +84,71 @@ export const PATH_CHECK = {
 /** Reminders of a fault that lasts. */
 export const REMINDERS = { firstMs: HOUR, longestMs: DAY, isExact: true } as const;
 
-/** Test connections through a transparent tunnel, and returning to it after a fallback. */
+/** Proving a transparent tunnel, and returning to it after a fallback. */
 export const FALLBACK = {
-  /** Time for one lost packet each way. */
-  testTimeoutMs: 2500,
-  /** A test is traffic too, and shows in the counters for this long. Only later traffic calls for another test. */
-  testShowsForMs: 1400,
-  /** A new tunnel is tested in quick succession, since the peer is still loading its own rules. */
-  firstTests: { everyMs: 100, forMs: 5 * SECOND },
-  retest: { firstMs: 500, longestMs: 30 * SECOND },
   /** The wait before a return doubles with each fallback, until the tunnel has carried traffic for `stableAfterMs`. */
   holdDown: { firstMs: 500, longestMs: MINUTE },
   stableAfterMs: MINUTE,
+  /** Between proofs that fail. They cost the real traffic nothing. */
+  retry: { firstMs: 500, longestMs: 5 * MINUTE },
+  /** After harm that a proof does not show, only the real traffic can tell whether it is over. So that is risked rarely. */
+  afterHiddenHarm: { firstMs: MINUTE, longestMs: 4 * HOUR, growth: 4, isExact: true },
+  /** How long `upgrade` waits for a new tunnel to carry the traffic. */
+  firstProofMs: 8 * SECOND,
+} as const;
+
+/** UDP probes through a tunnel, which the peer's daemon echoes. */
+export const PROBES = {
+  /** While a tunnel carries traffic. */
+  busyMs: SECOND,
+  /** While it is idle. This keeps NATs from forgetting the path, and halves each time that one has all the same. */
+  idleMs: 5 * SECOND,
+  /** After a probe that has had no echo. */
+  retryMs: 250,
+  /** A carrying tunnel may go this long without an echo, or half of it while it is idle. */
+  unansweredMs: 2500,
+  /** A proof's train, if the traffic to be carried is known and if it is not. */
+  trainMs: SECOND,
+  lightTrainMs: 160,
+  /** The least that a proof waits for its last echo. */
+  stragglersMs: 300,
+  /** Between searches for the MTU of a configured tunnel that keeps losing packets. */
+  mtuRetry: { firstMs: 4 * SECOND, longestMs: 5 * MINUTE },
+} as const;
+
+/** Comparing the two ends' counters. */
+export const COUNTERS = {
+  everyMs: SECOND,
+  /** After a loss, and during a trial. */
+  quickMs: 500,
+  /** A peer may have 32 configured tunnels, whose notices must stay within the limit on frames. */
+  configuredMs: 2 * SECOND,
+  /** A peer that has said that it has traffic is taken to have some for this long. */
+  peerBusyMs: 3 * SECOND,
+  /** Slight loss is judged over this time, and `status` shows its figures. */
+  recentMs: 10 * SECOND,
+} as const;
+
+/** Trials, in which the real traffic takes Tailscale for a few seconds. */
+export const TRIALS = {
+  /** If the counters have not come by then, Tailscale is too congested even to bring those. */
+  longestLegMs: 10 * SECOND,
+  /** Between trials for loss or delay that Tailscale did not win. */
+  afterTie: { firstMs: 4 * SECOND, longestMs: 10 * MINUTE, growth: 3 },
+  /** The loss that such a trial has excused counts again once there has been none for this long. */
+  calmMs: 5 * SECOND,
+  /** Between trials of the rate that the tunnel has won. */
+  afterWin: { firstMs: 20 * SECOND, longestMs: HOUR, growth: 4 },
+} as const;
+
+/** Test connections, which take the place of probes with an older peer or behind a firewall that stops those. */
+export const TCP_TESTS = {
+  /** Time for one lost packet each way. */
+  timeoutMs: 2500,
+  /** A test is traffic too, and shows in the counters for this long. Only later traffic calls for another test. */
+  showsForMs: 1400,
+  /** A new tunnel is tested in quick succession, since the peer is still loading its own rules. */
+  first: { everyMs: 100, forMs: 5 * SECOND },
 } as const;
 
 export const ACLS = {
@@ -177,7 +232,6 @@ export const ON_DEMAND = {
   /** How often the paths to a busy peer are looked at, to see whether they have changed. */
   lookMs: 10 * SECOND,
   pingTimeoutMs: SECOND,
-  comparisonRetry: { firstMs: 4 * SECOND, longestMs: MINUTE },
   /** Attempts on a peer that keeps failing. */
   retry: { firstMs: MINUTE, longestMs: 6 * HOUR, growth: 4 },
   /** Whatever the paths do, a failure or a verdict stands this long, which keeps the traffic from flapping. */
@@ -188,11 +242,6 @@ export const ON_DEMAND = {
   calmAfterMs: DAY,
   /** Any user can ask for `status`, so the tailnet's list of peers is shared for a moment, and not waited for long. */
   listing: { lastsMs: 2 * SECOND, withinMs: 2 * SECOND },
-  /** One round of a comparison: pings on the idle path, then load in each direction. */
-  pings: { forMs: 800, everyMs: 5 },
-  loadMs: SECOND,
-  /** With a peer that cannot measure, the real traffic is watched instead. */
-  watch: { settleMs: 2 * SECOND, forMs: 3 * SECOND, afterMs: 800 },
 } as const;
 
 export const MEASURING = {
@@ -204,7 +253,7 @@ export const MEASURING = {
   drainMs: 100,
   /** The follower keeps a stream open after a run, since the leader may still be counting. */
   lingerMs: 2 * SECOND,
-  /** The peer may be comparing an on-demand tunnel, or its end may not have passed its first test yet. */
+  /** The peer may be in another measurement, or its end may not have been proved yet. */
   whileBusy: { everyMs: SECOND, forMs: 20 * SECOND },
   /** A benchmark removes its own tunnel. If its daemon has died, the peer does so after this long. */
   longestBenchMs: 15 * MINUTE,

@@ -33,6 +33,8 @@ const SETTINGS = {
   'bypass-flow-logs': setting(values.boolean, false),
   /** Transparent tunnels also carry subnet routes and exit traffic. */
   'carry-routes': setting(values.boolean, true),
+  /** Peers may have this host send and take made-up load, for `bench`. */
+  'serve-load': setting(values.boolean, true),
   'post-quantum': setting(values.oneOf('prefer', 'require', 'off'), 'prefer'),
   'tailscale-socket': setting(values.absolutePath, '/var/run/tailscale/tailscaled.sock'),
   /** Seconds that one hook may run. */

@@ -81,7 +81,7 @@ async function serve(daemon: Daemon, channel: Channel, opening: Opening, log: Lo
       return answerDown(daemon, channel, opening, report);
     case 'release': {
       const tunnel = answerRelease(daemon, channel, opening.tunnel);
-      return tunnel && opening.isSlower ? onDemand.onFoundSlower(tunnel) : undefined;
+      return tunnel && opening.isSlower ? onDemand.onFoundSlower(tunnel, opening.reason) : undefined;
     }
     case 'trial':
       return doctor.answerTrial(channel, opening);

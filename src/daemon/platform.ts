@@ -1,5 +1,7 @@
 import { createSocket, type Socket } from 'node:dgram';
+import { once } from 'node:events';
 import { connect } from 'node:net';
+import { type Endpoint, familyOf } from '../common/address.ts';
 import { within } from '../common/async.ts';
 import { FIRST_STATUS_MS } from '../common/durations.ts';
 import { readOrEmpty, removeFile, writePrivateFile } from '../common/files.ts';
@@ -23,7 +25,7 @@ import { createMappings, NO_MAPPINGS } from '../traversal/mapping/mappings.ts';
 import { createNetwork } from '../traversal/network.ts';
 import { createTakeovers } from '../traversal/takeover.ts';
 import { openUdpSocket } from '../traversal/udp.ts';
-import type { Planner, Platform } from '../tunnel/platform.ts';
+import type { Planner, Platform, ProbeSocket } from '../tunnel/platform.ts';
 import { openHost } from './host-parts.ts';
 
 /** Connects the daemon's logic to this machine, its tailscaled and the network. */
@@ -51,9 +53,30 @@ export async function openPlatform(settings: () => DaemonSettings, planner: Plan
     network: createNetwork({ openUdpSocket, queries, tailnet, mappings, ports, reconcile, stats, log, ...limits }),
     takeovers: createTakeovers(api, queries, atStart.takeover || atStart.legacy, log),
     tcp: { connect, adopt: adoptStream },
+    openProbeSocket: (address, onMessage) => openProbeSocket(address, onMessage, log),
     renewLease: createLeaseRenewer(log),
     runHook: createHookRunner(() => settings()['hook-timeout']),
     files: { readOrEmpty, write: writePrivateFile, remove: removeFile },
+  };
+}
+
+async function openProbeSocket(
+  address: string,
+  onMessage: (data: Buffer, from: Endpoint) => void,
+  log: Log,
+): Promise<ProbeSocket> {
+  const socket = createSocket(familyOf(address) === 4 ? 'udp4' : 'udp6', onMessage).unref();
+  await once(socket.bind(CONTROL_PORT, address), 'listening').catch((error: unknown) => {
+    socket.close();
+    throw error;
+  });
+  socket.on('error', orLog(log, 'receive a probe'));
+  return {
+    send: (data, to) =>
+      new Promise((resolve, reject) =>
+        socket.send(data, CONTROL_PORT, to, (error) => (error ? reject(error) : resolve())),
+      ),
+    close: () => void socket.close(),
   };
 }
 

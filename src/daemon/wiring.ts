@@ -19,7 +19,6 @@ import { TunnelManager } from '../tunnel/manager.ts';
 import { createMeasuringFollower } from '../tunnel/measure/follower.ts';
 import { createMeasure } from '../tunnel/measure/leader.ts';
 import { MeasuringLock } from '../tunnel/measure/lock.ts';
-import { TrafficMeter } from '../tunnel/measure/traffic.ts';
 import { planTransparent } from '../tunnel/plan-transparent.ts';
 import type { Planner, Platform } from '../tunnel/platform.ts';
 import { openServices } from '../tunnel/services.ts';
@@ -34,16 +33,14 @@ export async function assemble(open: (planner: Planner) => Promise<Platform>): P
   // Neither of these two functions is called before the daemon exists.
   const platform = await open((snapshot, punchPorts) => planAll(daemon, snapshot, punchPorts));
   const services = await openServices(platform, (connection) => answerCall(daemon, connection, 'callback'));
-  const { registry, units, settings, log } = services;
+  const { registry, meter, units, settings, log } = services;
 
   const features: Feature[] = [];
   const manager = new TunnelManager(services, features, originalProtocol(services, settings().legacy));
-  const meter = new TrafficMeter(services);
   const lock = new MeasuringLock(services);
-  const measure = createMeasure(services, lock, meter);
-  const onDemand = createOnDemand(services, manager.upgrades, meter, measure);
+  const onDemand = createOnDemand(services, manager);
   const exitNode = await openExitNode(services);
-  const bench = createBench(services, manager.upgrades, lock, measure);
+  const bench = createBench(services, manager.upgrades, lock, createMeasure(services, lock));
   const doctor = createDoctor(services, runsOriginal);
   // The features are called in this order.
   features.push(
@@ -55,7 +52,7 @@ export async function assemble(open: (planner: Planner) => Promise<Platform>): P
     bench,
     doctor,
   );
-  const follower = createMeasuringFollower(services, lock, meter);
+  const follower = createMeasuringFollower(services, lock);
   const peerLogs = new PeerLogs(log);
   const daemon: Daemon = { ...services, manager, features, exitNode, onDemand, bench, doctor, follower, peerLogs };
 

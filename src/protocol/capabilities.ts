@@ -1,5 +1,5 @@
 /** What a daemon can do beyond version 2.0.0. It lists them in `terms`, `recover` and `challenge`. */
-export const CAPABILITIES = ['release', 'measure', 'sent'] as const;
+export const CAPABILITIES = ['release', 'measure', 'sent', 'watch'] as const;
 export type Capability = (typeof CAPABILITIES)[number];
 
 /** Version 2.1.0 has these, but sends no list. */

@@ -2,11 +2,13 @@ import { type Alarm, childController, createAlarm, now, onAbort, sleep } from '.
 import { Backoff } from '../common/backoff.ts';
 import { CALLS, UNTIL_WOKEN_MS } from '../common/durations.ts';
 import { type Log, orLog } from '../common/report.ts';
+import { parseJson } from '../common/schemas.ts';
 import type { Tasks } from '../common/tasks.ts';
 import type { Pair } from '../tailnet/identity.ts';
 import { findPeer, type NodeRef, type Tailnet } from '../tailnet/tailnet.ts';
 import type { Connection } from './channel.ts';
 import type { Dial } from './dial.ts';
+import { type Notice, noticeSchema } from './notices.ts';
 import type { Wire } from './wire.ts';
 
 const CALL_ME = 'call-me';
@@ -16,7 +18,7 @@ const MAX_CONNECTIONS_PER_PEER = 4;
 const MAX_CALLBACKS_PER_PEER = 8;
 
 /**
- * An idle connection to each peer that this host has a tunnel with, on the URL path `/line`. Where the ACLs let only
+ * A connection to each peer that this host has a tunnel with, on the URL path `/line`. Where the ACLs let only
  * one side call, the other uses it to ask for a call. Its closing shows that the peer's daemon has gone.
  */
 export interface ControlConnections {
@@ -27,15 +29,18 @@ export interface ControlConnections {
   askForCall(nodeId: string): boolean;
   /** Tests the peer's connection now, or dials it now if there is none. */
   refresh(nodeId: string): void;
-  /** Says that this host's traffic is back on Tailscale, so that the peer's follows at once. */
+  /** Tells a peer without the capability `watch` that this host's traffic is back on Tailscale, so that the peer's follows at once. */
   sayFellBack(nodeId: string): void;
+  /** It is lost if there is no connection. */
+  notify(nodeId: string, notice: Notice): void;
 }
 
 interface Listener {
   /** Serves the conversation that a peer has asked this host to call it for. */
   serveCallback(connection: Connection): Promise<void>;
   onFellBack(nodeId: string): void;
-  /** The peer has hung up, as it does when its daemon stops, or is connected again. */
+  onNotice(nodeId: string, notice: Notice): void;
+  /** The peer has hung up, as it does when its daemon stops, or a new connection to it is in use. */
   onPresence(nodeId: string, isAway: boolean): void;
 }
 
@@ -63,14 +68,21 @@ export function createControlConnections(
       (text) => {
         if (text === CALL_ME) tasks.run(() => callBack(contact, pair));
         else if (text === FELL_BACK) listener.onFellBack(pair.peer.id);
+        else if (text !== STILL_THERE) onNotice(pair, text);
       },
       () => {
         release();
         contact.wires.delete(wire);
-        if (contact.wires.size === 0 && !contact.ending.signal.aborted) listener.onPresence(pair.peer.id, true);
+        if (!contact.ending.signal.aborted) listener.onPresence(pair.peer.id, contact.wires.size === 0);
         contact.alarm.ring();
       },
     );
+  }
+
+  function onNotice({ peer }: Pair, text: string): void {
+    const notice = parseJson(noticeSchema, text);
+    if (notice) listener.onNotice(peer.id, notice);
+    else log.debug(`${peer.name} sent a notice that this version does not know`);
   }
 
   async function callBack(contact: Contact, pair: Pair): Promise<void> {
@@ -129,6 +141,8 @@ export function createControlConnections(
     },
     askForCall: (nodeId) => broadcast(nodeId, CALL_ME),
     sayFellBack: (nodeId) => void broadcast(nodeId, FELL_BACK),
+    // Notices go on the newest connection alone, so that they arrive once and in order.
+    notify: (nodeId, notice) => [...(contacts.get(nodeId)?.wires ?? [])].at(-1)?.send(JSON.stringify(notice)),
     refresh(nodeId) {
       if (!broadcast(nodeId, STILL_THERE)) contacts.get(nodeId)?.alarm.ring();
     },

@@ -78,6 +78,9 @@ const kemKey = z.string().check(z.regex(/^[A-Za-z0-9+/]{1622}==$/));
 const kemReply = z.object({ ciphertext: z.string().check(z.regex(/^[A-Za-z0-9+/]{1494}==$/)), proof: keySchema });
 export type KemReply = z.infer<typeof kemReply>;
 
+/** Why the daemon ends a tunnel by itself. */
+const reason = z.optional(z.string());
+
 const amount = z.number().check(z.gte(0));
 
 /** What one host saw during a run of load. */
@@ -169,10 +172,16 @@ export const messageSchema = z.discriminatedUnion('type', [
   z.object({ type: z.literal('renewed'), kem: kemReply, common: keySchema }),
 
   /** Unless it is final, the tunnel may be made again. */
-  z.object({ type: z.literal('down'), request: requestIdSchema, tunnel: tunnelIdSchema, final: z.boolean() }),
+  z.object({ type: z.literal('down'), request: requestIdSchema, tunnel: tunnelIdSchema, final: z.boolean(), reason }),
   z.object({ type: z.literal('gone') }),
   /** The sender no longer needs a tunnel that nobody there asked to keep. The answer is `willing` or `kept`. */
-  z.object({ type: z.literal('release'), request: requestIdSchema, tunnel: tunnelIdSchema, isSlower: z.boolean() }),
+  z.object({
+    type: z.literal('release'),
+    request: requestIdSchema,
+    tunnel: tunnelIdSchema,
+    isSlower: z.boolean(),
+    reason,
+  }),
   z.object({ type: z.literal('kept') }),
 
   /** Asks whether the peer would consent to a tunnel and, if so, goes on to a punch whose path is not used. */

@@ -1,5 +1,6 @@
 import type { connect, Socket } from 'node:net';
 import type * as z from 'zod/mini';
+import type { Endpoint } from '../common/address.ts';
 import type { Log } from '../common/report.ts';
 import type { Stats } from '../common/stats.ts';
 import type { Store } from '../common/store.ts';
@@ -30,6 +31,11 @@ import type { Takeovers } from '../traversal/takeover.ts';
 /** Works out the wanted state of the host. `punchPorts` are the UDP ports of the punches under way. */
 export type Planner = (snapshot: HostSnapshot, punchPorts: readonly number[]) => WantedState;
 
+export interface ProbeSocket {
+  send(data: Buffer, to: string): Promise<void>;
+  close(): void;
+}
+
 /**
  * All that the daemon's logic knows of the world outside its process. daemon/platform.ts opens the real one, and the
  * unit tests run the same logic on a simulated one, in virtual time.
@@ -49,6 +55,8 @@ export interface Platform {
   readonly takeovers: Takeovers;
   /** For test connections and measurements. */
   readonly tcp: { readonly connect: typeof connect; adopt(accepted: Socket): Stream };
+  /** Binds UDP port 642 of that address. It sends to the same port. */
+  openProbeSocket(address: string, onMessage: (data: Buffer, from: Endpoint) => void): Promise<ProbeSocket>;
 
   readonly queries: HostQueries;
   readonly reconcile: Reconcile;

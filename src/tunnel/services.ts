@@ -7,6 +7,8 @@ import { AclWatch } from './acls/acl-watch.ts';
 import { Controllers } from './control/controllers.ts';
 import type { TunnelEvent } from './control/events.ts';
 import { Devices } from './device/devices.ts';
+import { Probes } from './device/probes.ts';
+import { TrafficMeter } from './device/traffic-meter.ts';
 import type { Platform } from './platform.ts';
 import { type Holds, holdSchema, openHolds } from './state/holds.ts';
 import { savedRecordSchema, tunnelRecordSchema } from './state/records.ts';
@@ -20,6 +22,8 @@ export interface Services extends Platform {
   readonly holds: Holds;
   readonly controllers: Controllers;
   readonly devices: Devices;
+  readonly probes: Probes;
+  readonly meter: TrafficMeter;
   readonly acls: AclWatch;
   readonly controlConnections: ControlConnections;
   readonly connector: Connector;
@@ -43,6 +47,10 @@ export async function openServices(
   const controlConnections = createControlConnections(platform, {
     serveCallback,
     onFellBack: (nodeId) => tellAbout(nodeId, { type: 'peer-fell-back' }),
+    onNotice(nodeId, notice) {
+      const tunnel = registry.byId(notice.tunnel);
+      if (tunnel?.peer.id === nodeId) controllers.tell(tunnel, notice);
+    },
     onPresence: (nodeId, isAway) => tellAbout(nodeId, { type: 'peer-daemon', isAway }),
   });
   return {
@@ -55,6 +63,8 @@ export async function openServices(
     holds: await openHolds(openStore(`${STATE_DIR}/holds`, holdSchema)),
     controllers,
     devices,
+    probes: new Probes(platform, registry, controllers),
+    meter: new TrafficMeter(platform, registry, controllers),
     acls: new AclWatch(platform, registry, controllers, devices),
     controlConnections,
     connector: createConnector(platform, controlConnections),

@@ -1,8 +1,12 @@
 import { formatEndpoint } from '../common/address.ts';
 import { now } from '../common/async.ts';
-import { LIVENESS } from '../common/durations.ts';
+import { COUNTERS, LIVENESS } from '../common/durations.ts';
 import type { RouteSupport } from '../protocol/messages.ts';
+import type { Reason } from '../protocol/notices.ts';
+import { CONTROL_PORT } from '../routing/numbers.ts';
 import { splitId } from '../tailnet/node-id.ts';
+import type { TunnelController } from './control/controller.ts';
+import type { Way } from './control/counters.ts';
 import type { Services } from './services.ts';
 import type { SavedTunnel } from './state/records.ts';
 import { hasPostQuantumKey, isTransparent, type Tunnel } from './state/tunnel.ts';
@@ -11,6 +15,13 @@ export const STATES = ['starting', 'up', 'recovering', 'fallback', 'closing'] as
 
 /** What `status` and the metrics call a tunnel that is neither starting nor closing, by the way that its traffic goes. */
 const STATE_BY_WAY = { tunnel: 'up', tailscale: 'fallback', nowhere: 'recovering' } as const;
+
+export interface DirectionStatus {
+  /** What arrived. */
+  readonly bitsPerSecond: number;
+  /** The share of the bytes sent that did not. Null if there was no traffic, or the peer does not say. */
+  readonly loss: number | null;
+}
 
 /** One entry of `wirescale status --json`. Fields may be added, never changed. Every user may read it. */
 export interface TunnelStatus {
@@ -22,6 +33,16 @@ export interface TunnelStatus {
   /** Whether the tailnet's ACLs apply inside it. */
   readonly acls: boolean;
   readonly reason: string | null;
+  /** Why the traffic goes the way that it does, in any state: a stable code, and the same in words. */
+  readonly reasonCode: Reason['code'];
+  readonly explanation: string;
+  /** Over the last few seconds. */
+  readonly outbound: DirectionStatus;
+  readonly inbound: DirectionStatus;
+  /** What cannot be known of this tunnel, and why. */
+  readonly unknown: string | null;
+  /** Of the encrypted packets, as last measured. */
+  readonly pathMtu: number;
   /** While recovering or in fallback: since when, and the tries left, which is null for no limit. */
   readonly since: string | null;
   readonly triesLeft: number | null;
@@ -84,6 +105,12 @@ export async function describeTunnel(services: Services, tunnel: Tunnel): Promis
     state,
     acls: isTransparent(tunnel),
     reason: isOut ? text : null,
+    reasonCode: code,
+    explanation: text,
+    outbound: describeDirection(controller, 'out'),
+    inbound: describeDirection(controller, 'in'),
+    unknown: describeBlindSpot(tunnel, controller),
+    pathMtu: controller.pathMtu,
     since: isOut ? timeOrNull(traffic.since) : null,
     triesLeft: recovery.triesLeft(now()),
     postQuantum: hasPostQuantumKey(tunnel, device),
@@ -107,6 +134,20 @@ export async function describeTunnel(services: Services, tunnel: Tunnel): Promis
     rxBytes: device?.rxBytes ?? 0,
     txBytes: device?.txBytes ?? 0,
   };
+}
+
+function describeDirection({ counters }: TunnelController, way: Way): DirectionStatus {
+  const figures = counters.wire[way].since(now() - COUNTERS.recentMs);
+  const loss = figures?.offered && counters.seesLoss ? Math.round(1000 * figures.loss) / 1000 : null;
+  return { bitsPerSecond: Math.round(figures?.delivered ?? 0), loss };
+}
+
+function describeBlindSpot({ peer }: Tunnel, { counters, fallback }: TunnelController): string | null {
+  if (!counters.seesLoss)
+    return `its loss and delay, since ${peer.name} runs a version before 2.2 that does not report them`;
+  return fallback?.proofs.areBlocked
+    ? `its delay, since a host's firewall stops probes on UDP port ${CONTROL_PORT}`
+    : null;
 }
 
 function describeRoutes({ acls, controllers }: Services, tunnel: Tunnel): Partial<TunnelStatus> {

@@ -3,16 +3,13 @@
 import { now, within } from '../../common/async.ts';
 import { ON_DEMAND } from '../../common/durations.ts';
 import { orLog } from '../../common/report.ts';
+import { printable } from '../../common/text.ts';
 import { selects } from '../../config/selectors.ts';
-import { hasCapability } from '../../protocol/capabilities.ts';
 import type { Peer } from '../../tailnet/identity.ts';
-import type { Measure } from '../../tunnel/measure/leader.ts';
-import type { TrafficMeter } from '../../tunnel/measure/traffic.ts';
-import type { Upgrades } from '../../tunnel/negotiate/upgrades.ts';
+import type { TunnelManager } from '../../tunnel/manager.ts';
 import type { Services } from '../../tunnel/services.ts';
 import type { Tunnel } from '../../tunnel/state/tunnel.ts';
 import type { Feature } from '../feature.ts';
-import { compareByProbe, compareByTraffic } from './compare.ts';
 import { Decisions } from './decisions.ts';
 import { isTailscaleDirect, likelySlower } from './paths.ts';
 import { describePeer, type PeerStatus } from './peer-status.ts';
@@ -21,21 +18,14 @@ import { type TrafficWatch, watchTraffic } from './traffic-watch.ts';
 export interface OnDemand extends Feature {
   /** The path to each peer that `on-demand` selects. */
   peers(): Promise<PeerStatus[]>;
-  onFoundSlower(tunnel: Tunnel): void;
+  /** The peer has found that tunnel slower than Tailscale. Version 2.1.0 does not say by how much. */
+  onFoundSlower(tunnel: Tunnel, reason: string | undefined): void;
 }
 
-export function createOnDemand(
-  services: Services,
-  upgrades: Upgrades,
-  meter: TrafficMeter,
-  measure: Measure,
-): OnDemand {
-  const { settings, api, tailnet, reconcile, tasks, log } = services;
-  const decisions = new Decisions(services, upgrades, (tunnel, rateOnTailscale, operation) =>
-    hasCapability(tunnel.theirs, 'measure')
-      ? measure(tunnel, operation, compareByProbe)
-      : compareByTraffic(meter, tunnel.peer.id, rateOnTailscale, operation.signal),
-  );
+export function createOnDemand(services: Services, { upgrades, driver }: TunnelManager): OnDemand {
+  const { settings, api, tailnet, reconcile, stats, tasks, log } = services;
+  const decisions = new Decisions(services, upgrades);
+  driver.onSlower((tunnel, reason) => decisions.onSlower(tunnel, reason));
   let watch: TrafficWatch | undefined;
   let listing: { readonly result: Promise<{ peers: Peer[] } | undefined>; readonly at: number } | undefined;
 
@@ -56,14 +46,17 @@ export function createOnDemand(
 
   return {
     start() {
-      watch = watchTraffic(services, meter, decisions);
+      watch = watchTraffic(services, decisions);
     },
     onReload() {
-      decisions.forget();
+      decisions.forgetFailures();
       watch?.onReload();
       tasks.run(reconcile);
     },
-    onFoundSlower: (tunnel) => decisions.onFoundSlower(tunnel),
+    onFoundSlower(tunnel, reason = `${tunnel.peer.name} found the tunnel slower than Tailscale`) {
+      stats.pathDecisions.slower++;
+      decisions.onSlower(tunnel, printable(reason, 400));
+    },
 
     // Each host checks its own end, so it does not matter which of them began.
     async checkPending({ lifespan, backend }, { self, peer }) {
@@ -80,9 +73,8 @@ export function createOnDemand(
     async peers() {
       const peers = (await selectedPeers()).sort((a, b) => (a.name < b.name ? -1 : 1));
       const quiet = watch?.obstacle() ?? `there is no sustained traffic above ${settings()['on-demand-kbps']} kbit/s`;
-      return peers.map((peer) =>
-        describePeer(services, peer, decisions.histories.get(peer.id)?.obstacle?.reason ?? quiet),
-      );
+      const otherwise = { code: 'quiet', reason: quiet } as const;
+      return peers.map((peer) => describePeer(services, peer, decisions.histories.get(peer.id)?.obstacle ?? otherwise));
     },
   };
 }

@@ -2,13 +2,16 @@
 
 import { Backoff } from '../../common/backoff.ts';
 import { ON_DEMAND } from '../../common/durations.ts';
-import type { Verdict } from './verdict.ts';
+import type { Reason } from '../../protocol/notices.ts';
+
+/** Why the traffic to a peer goes the way that it does. The last four are for a peer that has no transparent tunnel. */
+export type PeerReasonCode = Reason['code'] | 'quiet' | 'held' | 'unavailable' | 'no-tunnel';
 
 interface Finding {
+  readonly code: PeerReasonCode;
   readonly reason: string;
   /** The paths that it was made on. Undefined if it does not depend on them. */
   readonly paths: string | undefined;
-  readonly isMeasured?: boolean;
   /** It stands until this time even if the paths change. */
   readonly holdDownUntil: number;
   readonly expiresAt: number;
@@ -18,8 +21,6 @@ interface Finding {
 export class PeerHistory {
   /** Why the traffic stays on Tailscale. */
   obstacle: Finding | undefined;
-  /** Why it goes by a tunnel. */
-  private approval: Finding | undefined;
   private readonly failures = { holdDown: new Backoff(ON_DEMAND.holdDown), expiry: new Backoff(ON_DEMAND.retry) };
   private readonly verdicts = {
     holdDown: new Backoff(ON_DEMAND.holdDown),
@@ -36,20 +37,14 @@ export class PeerHistory {
     return !stands(this.obstacle, paths, now);
   }
 
-  /** The verdict for the tunnel that still stands, if there is one. */
-  approvalOn(paths: string | undefined, now: number): Verdict | undefined {
-    const { approval } = this;
-    return approval && stands(approval, paths, now) ? { isSlower: false, reason: approval.reason } : undefined;
-  }
-
   slowerReason(): string | undefined {
-    return this.obstacle?.isMeasured ? this.obstacle.reason : undefined;
+    return this.obstacle?.code === 'slower' ? this.obstacle.reason : undefined;
   }
 
   /** Any new tunnel shows that the peer can have one. But one that root asked for does not overturn a measurement. */
   noteTunnel(isOnDemand: boolean): void {
     for (const backoff of Object.values(this.failures)) backoff.reset();
-    if (isOnDemand || !this.obstacle?.isMeasured) this.obstacle = undefined;
+    if (isOnDemand || !this.slowerReason()) this.obstacle = undefined;
   }
 
   notePathsOfObstacle(paths: string | undefined): void {
@@ -59,21 +54,31 @@ export class PeerHistory {
   /** The peer could not be asked, or said no. */
   noteFailure(reason: string, paths: string | undefined, now: number): void {
     const { holdDown, expiry } = this.failures;
-    this.obstacle = { reason, paths, holdDownUntil: now + holdDown.fail(now), expiresAt: now + expiry.fail(now) };
+    this.obstacle = {
+      code: 'no-tunnel',
+      reason,
+      paths,
+      holdDownUntil: now + holdDown.fail(now),
+      expiresAt: now + expiry.fail(now),
+    };
   }
 
   /** A tunnel would be slower on these paths, which takes no measurement to know. */
   noteDeclined(reason: string, paths: string | undefined, now: number): void {
-    this.obstacle = { reason, paths, holdDownUntil: now, expiresAt: now + ON_DEMAND.verdictLasts.firstMs };
+    this.obstacle = {
+      code: 'no-tunnel',
+      reason,
+      paths,
+      holdDownUntil: now,
+      expiresAt: now + ON_DEMAND.verdictLasts.firstMs,
+    };
   }
 
-  noteVerdict({ isSlower, reason }: Verdict, paths: string | undefined, now: number): void {
+  noteSlower(reason: string, now: number): void {
     const { holdDown, expiry } = this.verdicts;
     if (now - this.lastVerdictAt > ON_DEMAND.calmAfterMs) for (const backoff of [holdDown, expiry]) backoff.reset();
     const times = { holdDownUntil: now + holdDown.fail(now), expiresAt: now + expiry.fail(now) };
-    const finding = { reason, paths, isMeasured: true, ...times };
-    this.obstacle = isSlower ? finding : undefined;
-    this.approval = isSlower ? undefined : finding;
+    this.obstacle = { code: 'slower', reason, paths: undefined, ...times };
     this.lastVerdictAt = now;
   }
 }

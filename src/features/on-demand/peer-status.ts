@@ -4,6 +4,7 @@ import { splitId } from '../../tailnet/node-id.ts';
 import type { Services } from '../../tunnel/services.ts';
 import { isEstablished } from '../../tunnel/state/states.ts';
 import { isTransparent } from '../../tunnel/state/tunnel.ts';
+import type { PeerReasonCode } from './peer-history.ts';
 
 /** One entry of `peers` in `wirescale status --json`. Every user may read it. */
 export interface PeerStatus {
@@ -12,25 +13,32 @@ export interface PeerStatus {
   /** The way that the traffic to its tailnet addresses takes. */
   readonly path: PathName;
   readonly reason: string;
+  readonly reasonCode: PeerReasonCode;
 }
 
 /** `otherwise` is the reason for a peer of which nothing else is known. */
-export function describePeer({ registry, controllers, holds }: Services, peer: Peer, otherwise: string): PeerStatus {
-  const entry = (path: PathName, reason: string): PeerStatus => ({
+export function describePeer(
+  { registry, controllers, holds }: Services,
+  peer: Peer,
+  otherwise: { readonly code: PeerReasonCode; readonly reason: string },
+): PeerStatus {
+  const entry = (reasonCode: PeerReasonCode, reason: string, path: PathName = 'tailscale'): PeerStatus => ({
     peer: peer.name,
     peerId: splitId(peer.id).stableId,
     path,
     reason,
+    reasonCode,
   });
   const tunnels = registry.withPeer(peer.id);
   const tunnel = tunnels.find(isTransparent);
   if (tunnel) {
     const { by, reason } = controllers.of(tunnel).traffic;
-    if (by === 'tunnel') return entry('tunnel', reason.text);
-    return entry('tailscale', isEstablished(tunnel) ? `the tunnel has fallen back: ${reason.text}` : reason.text);
+    if (by === 'tunnel') return entry(reason.code, reason.text, by);
+    const hasFallenBack = isEstablished(tunnel) && !['slower', 'trial'].includes(reason.code);
+    return entry(reason.code, hasFallenBack ? `the tunnel has fallen back: ${reason.text}` : reason.text);
   }
-  if (tunnels.length > 0) return entry('tailscale', 'its tunnel is a configured one, with addresses of its own');
-  if (holds.has(peer.id)) return entry('tailscale', 'its tunnel was taken down here; "wirescale upgrade" lifts that');
-  if (couldRunWirescale(peer)) return entry('tailscale', otherwise);
-  return entry('tailscale', peer.os === 'linux' ? 'it is offline' : 'it does not run Linux');
+  if (tunnels.length > 0) return entry('no-tunnel', 'its tunnel is a configured one, with addresses of its own');
+  if (holds.has(peer.id)) return entry('held', 'its tunnel was taken down here; "wirescale upgrade" lifts that');
+  if (couldRunWirescale(peer)) return entry(otherwise.code, otherwise.reason);
+  return entry('unavailable', peer.os === 'linux' ? 'it is offline' : 'it does not run Linux');
 }

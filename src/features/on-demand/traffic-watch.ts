@@ -1,8 +1,8 @@
 import { createAlarm, now } from '../../common/async.ts';
 import { MEASURING, ON_DEMAND, UNTIL_WOKEN_MS } from '../../common/durations.ts';
 import { messageOf } from '../../common/errors.ts';
-import type { TrafficMeter, TrafficReading } from '../../tunnel/measure/traffic.ts';
-import { COUNTERS_LAST_MS } from '../../tunnel/measure/traffic-rules.ts';
+import { COUNTERS_LAST_MS } from '../../routing/traffic-counters.ts';
+import type { TrafficReading } from '../../tunnel/device/traffic-meter.ts';
 import type { Services } from '../../tunnel/services.ts';
 import { isEstablished } from '../../tunnel/state/states.ts';
 import type { Tunnel } from '../../tunnel/state/tunnel.ts';
@@ -21,8 +21,7 @@ export interface TrafficWatch {
 
 /** Watches the kernel's counters for peers that are busy, and tells each temporary tunnel's controller of its use. */
 export function watchTraffic(
-  { settings, registry, controllers, tasks, log }: Services,
-  meter: TrafficMeter,
+  { settings, registry, controllers, meter, tasks, log }: Services,
   decisions: Decisions,
 ): TrafficWatch {
   const alarm = createAlarm();
@@ -113,7 +112,7 @@ export function watchTraffic(
 }
 
 /** In bits per second, both directions together. */
-export function rateBetween(before: TrafficReading, after: TrafficReading, nodeId: string): number {
+function rateBetween(before: TrafficReading, after: TrafficReading, nodeId: string): number {
   return (8000 * (bytesOf(after, nodeId) - bytesOf(before, nodeId))) / (after.at - before.at);
 }
 

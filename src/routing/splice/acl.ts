@@ -4,7 +4,16 @@ import { type Family, familyOf } from '../../common/address.ts';
 import { formatRange } from '../../common/ports.ts';
 import type { Grant, Permissions } from '../../tailnet/packet-filter.ts';
 import { type Chain, chain, forAddresses, forAny, IP, type Rules } from '../nft.ts';
-import { type AdmittedPeer, DAEMON_PORTS, forFlows, IPV6_OPTIONS, IS_FLOW, IS_TEST, nameFor } from './peers.ts';
+import {
+  type AdmittedPeer,
+  DAEMON_PORTS,
+  forFlows,
+  IPV6_OPTIONS,
+  IS_FLOW,
+  IS_PROBE,
+  IS_TEST,
+  nameFor,
+} from './peers.ts';
 
 /** A fragment that starts sooner, in units of 8 bytes, could overwrite the header that was judged. */
 const FIRST_SAFE_FRAGMENT = 10;
@@ -23,11 +32,11 @@ export function aclChains(peer: AdmittedPeer, ownPorts: readonly number[]): Chai
   const pairRules = pairs.map(({ self, permissions }) =>
     permissionRules(familyOf(self), `meta nfproto ipv${familyOf(self)}`, permissions),
   );
-  const own = aclChain(nameFor('acl', peer), [`${IS_TEST} ${ADMIT}`, closeOwnPorts], pairRules);
+  const own = aclChain(nameFor('acl', peer), [`${IS_TEST} ${ADMIT}`, `${IS_PROBE} ${ADMIT}`, closeOwnPorts], pairRules);
   return routed ? [own, aclChain(nameFor('routed_acl', peer), closeOwnPorts, routed.grants.map(grantRules))] : [own];
 }
 
-/** The checks of Tailscale's filter, in its order. `exceptions` decide new TCP connections ahead of the ACLs. */
+/** The checks of Tailscale's filter, in its order. `exceptions` decide the daemons' and tailscaled's own ports ahead of the ACLs. */
 function aclChain(name: string, exceptions: Rules, acls: Rules): Chain {
   return chain(
     name,

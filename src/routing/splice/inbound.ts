@@ -5,13 +5,34 @@ import { FAMILIES, ofFamily, singleAddress } from '../../common/address.ts';
 import { mergeNetworks } from '../../common/networks.ts';
 import { deliveredNetworks } from '../../tailnet/routes.ts';
 import type { HostSnapshot } from '../model.ts';
-import type { Chain, Declaration, Rules } from '../nft.ts';
-import { baseChain, chain, HOOK_PRIORITY, hex, IP, namedSet, networkSet, quoted } from '../nft.ts';
+import {
+  baseChain,
+  type Chain,
+  chain,
+  type Declaration,
+  HOOK_PRIORITY,
+  hex,
+  IP,
+  namedSet,
+  networkSet,
+  quoted,
+  type Rules,
+} from '../nft.ts';
 import { SPLICE_MARK } from '../numbers.ts';
 import { aclChains } from './acl.ts';
 import { HAS_LAPSED } from './lease.ts';
-import type { AdmittedPeer, TransparentRouting } from './peers.ts';
-import { byNetwork, dispatch, forFlows, IS_FLOW, IS_TEST, IS_TEST_REPLY, nameFor } from './peers.ts';
+import {
+  type AdmittedPeer,
+  byNetwork,
+  dispatch,
+  forFlows,
+  IS_FLOW,
+  IS_PROBE,
+  IS_TEST,
+  IS_TEST_REPLY,
+  nameFor,
+  type TransparentRouting,
+} from './peers.ts';
 
 export function gateChains(routing: TransparentRouting, { addresses }: HostSnapshot): Declaration[] {
   const { admitted, gateLink, ownPorts, ownRoutes } = routing;
@@ -62,8 +83,8 @@ export function arrivalChains(admitted: readonly AdmittedPeer[], { tailscaleLink
       { hook: 'prerouting', priority: HOOK_PRIORITY.first },
       `iifname != ${quoted(tailscaleLink)} accept`,
       `meta mark ${hex(SPLICE_MARK)} meta mark set 0 goto from_tunnel`,
-      // A test connection that came by Tailscale would prove nothing about the tunnel.
-      [IS_TEST, IS_TEST_REPLY].map((test) => fromPeer.map((match) => `${test} ${match} drop`)),
+      // A probe or test connection that came by Tailscale would prove nothing about the tunnel.
+      [IS_PROBE, IS_TEST, IS_TEST_REPLY].map((test) => fromPeer.map((match) => `${test} ${match} drop`)),
       fromPeer.map((match) => `${match} goto from_tailscale`),
       byNetwork(admitted, 'in', () => 'from_tailscale'),
     ),

@@ -5,18 +5,30 @@
 import { FAMILIES, ofFamily, TAILNET_RANGES } from '../../common/address.ts';
 import type { AddressPair } from '../../tailnet/policy.ts';
 import type { HostSnapshot } from '../model.ts';
-import type { Chain, Declaration, Rules } from '../nft.ts';
-import { baseChain, chain, forAddresses, forAny, HOOK_PRIORITY, hex, IP, quoted } from '../nft.ts';
+import {
+  baseChain,
+  type Chain,
+  chain,
+  type Declaration,
+  forAddresses,
+  forAny,
+  HOOK_PRIORITY,
+  hex,
+  IP,
+  quoted,
+  type Rules,
+} from '../nft.ts';
 import { spliceMarkFor } from '../numbers.ts';
 import { HAS_LAPSED } from './lease.ts';
-import type { AdmittedPeer } from './peers.ts';
 import {
+  type AdmittedPeer,
   byNetwork,
   DAEMON_PORTS,
   dispatch,
   forFlows,
   IPV6_OPTIONS,
   IS_FLOW,
+  IS_PROBE,
   IS_TEST,
   IS_TEST_REPLY,
   nameFor,
@@ -76,6 +88,7 @@ function sendChains(purpose: 'to_peer' | 'routed_to_peer', peer: AdmittedPeer): 
     chain(
       name,
       `ip6 nexthdr { ${IPV6_OPTIONS} } accept`,
+      purpose === 'to_peer' && `${IS_PROBE} ${byTunnel}`,
       `${IS_FLOW} goto flow_${name}`,
       purpose === 'to_peer' && [IS_TEST, IS_TEST_REPLY].map((test) => `${test} ${byTunnel}`),
       isCarrying && [

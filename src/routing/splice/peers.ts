@@ -41,6 +41,8 @@ export interface TransparentRouting extends Omit<Splice, 'cutLinks'> {
 
 export const IS_TEST = `tcp sport ${formatRange(TEST_PORTS)} tcp dport ${CONTROL_PORT}`;
 export const IS_TEST_REPLY = `tcp sport ${CONTROL_PORT} tcp dport ${formatRange(TEST_PORTS)}`;
+/** The daemons' UDP probes, which always take the tunnel and pass its gate. */
+export const IS_PROBE = `udp sport ${CONTROL_PORT} udp dport ${CONTROL_PORT}`;
 export const DAEMON_PORTS = [CONTROL_PORT, LEGACY_PORT];
 /** The protocols whose replies tailscaled admits only if it carried the request. */
 export const IS_FLOW = 'meta l4proto { udp, sctp }';

@@ -55,7 +55,7 @@ export class AclWatch {
     return Math.ceil((this.pollMs * POLLS_PER_LEASE) / 1000);
   }
 
-  /** What this host says of itself in a test. */
+  /** What peers must know of this host's gate. */
   get report(): TestReport {
     const ports = this.policy?.ownPorts ?? [];
     return { ports, routes: this.routeSupport, leaseSeconds: this.lease.factor * this.leaseSeconds };
@@ -181,7 +181,7 @@ export class AclWatch {
     for (const tunnel of tunnels) {
       const absence = this.policyOf(tunnel) ? undefined : `${tunnel.peer.name} is not in tailscaled's map`;
       const fault = this.failure ?? this.allowedIpsOf(tunnel).failure ?? absence;
-      this.controllers.tell(tunnel, { type: 'acls', validUntil: this.lease.endsAt, fault });
+      this.controllers.tell(tunnel, { type: 'acls', validUntil: this.lease.endsAt, fault, gate: this.report });
     }
   }
 }

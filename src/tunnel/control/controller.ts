@@ -1,15 +1,18 @@
-import { Backoff } from '../../common/backoff.ts';
-import { REMINDERS } from '../../common/durations.ts';
-import { formatDuration } from '../../common/text.ts';
+import { LIVENESS, PROBES } from '../../common/durations.ts';
+import type { PathName } from '../../protocol/messages.ts';
+import type { Reason } from '../../protocol/notices.ts';
 import type { Peer } from '../../tailnet/identity.ts';
 import { isEstablished, isStarting } from '../state/states.ts';
-import { linkLost, type Tunnel } from '../state/tunnel.ts';
+import { isTransparent, linkLost, type Tunnel } from '../state/tunnel.ts';
 import { Agenda, type Deadline } from './agenda.ts';
+import { Counters } from './counters.ts';
 import { Demand } from './demand.ts';
-import type { Action, Reason, Task, TaskResults, TunnelEvent } from './events.ts';
+import type { Action, Task, TaskResults, TunnelEvent } from './events.ts';
 import { Fallback } from './fallback.ts';
 import { KeyRenewal } from './key-renewal.ts';
 import { Liveness } from './liveness.ts';
+import { OutageLog } from './outage-log.ts';
+import { PathMtu } from './path-mtu.ts';
 import { PathSearch } from './path-search.ts';
 import { Recovery } from './recovery.ts';
 
@@ -26,14 +29,6 @@ const CLOSING: Reason = { code: 'closing', text: 'the tunnel is closing' };
 const HUNG: Reason = { code: 'wireguard-hung', text: 'its wireguard-go does not answer' };
 const DIVERTED: Reason = { code: 'measuring', text: 'Tailscale is being measured beside it' };
 
-/** A time in which a fault keeps the tunnel from carrying traffic. */
-interface Outage {
-  readonly began: number;
-  readonly reminders: Backoff;
-  /** The log has said why a repair failed. */
-  isExplained: boolean;
-}
-
 /**
  * Owns all that is decided about one tunnel while it has a link. It does no I/O: events and the time go in, and actions
  * come out. Others may read its parts, but only `handle` changes them.
@@ -42,46 +37,75 @@ export class TunnelController {
   readonly recovery: Recovery;
   /** Only a transparent tunnel has one. */
   readonly fallback: Fallback | undefined;
-  readonly demand: Demand;
+  readonly counters: Counters;
   /** The peer, as the tailnet last described it. */
   node: Peer | undefined;
   isWireGuardHung = false;
   private readonly liveness: Liveness;
+  private readonly demand: Demand;
+  /** Only a configured tunnel has one. */
+  private readonly mtuWatch: PathMtu | undefined;
+  private readonly outageLog: OutageLog;
   private readonly keyRenewal: KeyRenewal;
   private readonly pathSearch: PathSearch;
   private readonly running = new Set<Task>();
   private deadline: Deadline | undefined;
   private readCountersAt = 0;
-  private isDiverted = false;
-  private outage: Outage | undefined;
-  private routed: Pick<Traffic, 'by' | 'since'>;
+  /** The path that a benchmark under way wants the traffic on. */
+  private measuring: PathName | undefined;
+  /** What the host's rules were last asked to follow. */
+  private routed: Pick<Traffic, 'by' | 'since'> & { readonly needsMeter: boolean };
 
   constructor(
     private readonly tunnel: Tunnel,
     unixMs: number,
   ) {
-    this.liveness = new Liveness({ own: tunnel.settings.PersistentKeepalive, peer: tunnel.theirs.keepalive });
+    // Probes keep a transparent tunnel's NATs open. With an older peer, these heartbeats do.
+    const own = isTransparent(tunnel)
+      ? (PROBES.idleMs + 2 * LIVENESS.idlePollMs) / 1000
+      : tunnel.settings.PersistentKeepalive;
+    this.liveness = new Liveness({ own, peer: tunnel.theirs.keepalive });
     this.recovery = new Recovery(tunnel, this.liveness);
-    this.fallback = tunnel.kind === 'transparent' ? new Fallback(tunnel, this.liveness) : undefined;
+    this.counters = new Counters(tunnel, this.liveness);
     this.demand = new Demand(tunnel);
+    if (isTransparent(tunnel)) this.fallback = new Fallback(tunnel, this.counters, this.demand, this.liveness);
+    else this.mtuWatch = new PathMtu(tunnel, this.counters);
+    this.outageLog = new OutageLog(tunnel);
     this.keyRenewal = new KeyRenewal(tunnel);
     this.pathSearch = new PathSearch(tunnel);
-    this.routed = { by: this.fallback ? 'tailscale' : 'tunnel', since: unixMs };
+    this.routed = {
+      by: this.fallback ? 'tailscale' : 'tunnel',
+      needsMeter: tunnel.lifespan === 'on-demand',
+      since: unixMs,
+    };
   }
 
   /** The one answer, which the planner, `status` and the metrics all read. */
   get traffic(): Traffic {
     const { since } = this.routed;
-    const reason = this.fault ?? (this.isDiverted ? DIVERTED : undefined);
-    if (!reason) return { by: 'tunnel', reason: this.demand.reason, since };
-    return { by: this.fallback ? 'tailscale' : 'nowhere', reason, since };
+    const { fallback } = this;
+    const reason =
+      this.fault ?? fallback?.standing.trial ?? (fallback && this.measuring === 'tailscale' ? DIVERTED : undefined);
+    if (!reason) return { by: 'tunnel', reason: fallback?.approval ?? this.demand.reason(undefined), since };
+    return { by: fallback ? 'tailscale' : 'nowhere', reason, since };
   }
 
-  /** Why the tunnel could not carry traffic now, even if no measurement had diverted it. */
+  /** Why the tunnel could not carry traffic now, even if no trial or benchmark had diverted it. */
   get fault(): Reason | undefined {
     if (isStarting(this.tunnel)) return STARTING;
     if (this.tunnel.state.name === 'closing') return CLOSING;
-    return this.fallback ? this.fallback.fault : this.pathFault;
+    return this.fallback ? this.fallback.standing.fault : this.pathFault;
+  }
+
+  /** Of the encrypted packets, as last measured. */
+  get pathMtu(): number {
+    return this.fallback?.pathMtu ?? this.mtuWatch?.mtu ?? this.tunnel.path.mtu;
+  }
+
+  /** Whether the kernel must count the pair's traffic: to tell when it is idle, or what Tailscale delivers. */
+  get needsMeter(): boolean {
+    const { code } = this.traffic.reason;
+    return this.tunnel.lifespan === 'on-demand' || code === 'trial' || code === 'lossy';
   }
 
   private get pathFault(): Reason | undefined {
@@ -102,7 +126,7 @@ export class TunnelController {
     // The event that ends a task has that task's name.
     this.running.delete(event.type as Task);
     if (event.type === 'peer-described') this.node = event.node;
-    if (event.type === 'divert') this.isDiverted = event.isDiverted && this.fallback !== undefined;
+    if (event.type === 'measuring') this.measuring = event.path;
     this.fallback?.note(event, agenda);
     if (isEstablished(this.tunnel)) this.decide(event, agenda);
     this.deadline = agenda.deadline;
@@ -113,16 +137,19 @@ export class TunnelController {
     if (event.type === 'read-counters') this.observe(event.result, agenda);
     agenda.start('read-counters', this.readCountersAt);
     this.recovery.handle(event, agenda);
-    this.fallback?.review(this.pathFault, agenda);
+    this.counters.note(event, agenda);
     this.demand.handle(event, agenda);
+    this.fallback?.review(this.pathFault, this.measuring !== undefined, agenda);
+    this.mtuWatch?.handle(event, agenda, !this.pathFault);
+    if (!this.isWireGuardHung) this.counters.review(agenda, this.fallback?.urgency(agenda.now));
     const mayCall = !this.recovery.isMaintenanceUnderWay;
     this.keyRenewal.handle(event, agenda, mayCall);
     this.pathSearch.handle(event, agenda, mayCall && !this.pathFault);
-    this.logOutages(agenda);
+    this.outageLog.review(this.fault, agenda);
 
-    const { by } = this.traffic;
-    if (by === this.routed.by) return;
-    this.routed = { by, since: agenda.unixMs };
+    const { needsMeter, routed, traffic } = this;
+    if (traffic.by === routed.by && needsMeter === routed.needsMeter) return;
+    this.routed = { by: traffic.by, needsMeter, since: traffic.by === routed.by ? routed.since : agenda.unixMs };
     agenda.add({ type: 'reroute' });
   }
 
@@ -138,37 +165,5 @@ export class TunnelController {
     // All tunnels are read at the same moments, so that one read of the kernel's counters serves them all.
     const pollMs = this.liveness.pollMs(now);
     this.readCountersAt = (Math.floor(now / pollMs) + 1) * pollMs;
-  }
-
-  /** An outage is logged when it begins, when the first repair fails, ever more rarely after that, and when it ends. */
-  private logOutages(agenda: Agenda): void {
-    const { fault, outage } = this;
-    const { now } = agenda;
-    const { interface: name, peer } = this.tunnel;
-    const log = (level: 'info' | 'warn', transparent: string, configured: string): void =>
-      agenda.add({
-        type: 'log',
-        level,
-        message: this.fallback ? `Traffic for ${peer.name} ${transparent}` : `${name} ${configured}`,
-      });
-
-    if (!fault) {
-      if (outage) log('info', `goes through ${name}`, `is back after ${formatDuration(now - outage.began)}`);
-      this.outage = undefined;
-    } else if (!outage) {
-      this.outage = { began: now, reminders: new Backoff(REMINDERS), isExplained: false };
-      this.outage.reminders.fail(now);
-      // A transparent tunnel begins on Tailscale, which is no news.
-      if (this.routed.by === 'tunnel' || this.isDiverted)
-        log('warn', `is back on Tailscale: ${fault.text}`, `is recovering: ${fault.text}`);
-    } else {
-      const isNews = fault.code === 'repair-failed' && !outage.isExplained;
-      const isReminderDue = now >= outage.reminders.readyAt;
-      if (isReminderDue) outage.reminders.fail(now);
-      if (isNews) outage.isExplained = true;
-      if (isNews || isReminderDue)
-        log('warn', `is still on Tailscale: ${fault.text}`, `is still recovering: ${fault.text}`);
-    }
-    if (this.outage) agenda.wakeAt(this.outage.reminders.readyAt, 'a reminder');
   }
 }

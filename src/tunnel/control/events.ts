@@ -1,40 +1,36 @@
 // All that goes into a tunnel's controller, and all that comes out.
 
 import type { WirescaleError } from '../../common/errors.ts';
-import type { TestReport, TestResult } from '../../protocol/messages.ts';
+import type { PathName, TestReport, TestResult } from '../../protocol/messages.ts';
+import type { Notice } from '../../protocol/notices.ts';
 import type { Peer } from '../../tailnet/identity.ts';
 import type { TeardownCause } from '../state/states.ts';
 
-/** Why the traffic goes the way that it does. The text completes a sentence about the tunnel. */
-export interface Reason {
-  readonly code:
-    | 'starting'
-    | 'closing'
-    | 'wireguard-hung'
-    | 'path-dead'
-    | 'repair-failed'
-    | 'acls-not-in-force'
-    | 'untested'
-    | 'test-failed'
-    | 'peer-fell-back'
-    | 'peer-daemon-gone'
-    | 'routes-changed'
-    | 'measuring'
-    | 'requested'
-    | 'on-demand';
-  readonly text: string;
-}
-
 /** One reading of a tunnel's counters, which only grow. */
 export interface Sample {
-  /** Anything authentic from the peer, and anything sent to it. Their units do not matter. */
+  /** The bytes of all WireGuard's messages from the peer, and to it. */
   readonly heard: number;
   readonly sent: number;
-  /** Bytes of traffic, as opposed to heartbeats. */
+  /** Bytes of traffic, as opposed to heartbeats and probes. */
   readonly dataIn: number;
   readonly dataOut: number;
   /** Whether handshakes add to `dataIn` and `dataOut` as well. */
   readonly countsHandshakes: boolean;
+}
+
+/** The bytes that this host has sent to the peer, and received from it. */
+export interface Totals {
+  readonly sent: number;
+  readonly received: number;
+}
+
+/** What a train of probes has shown. */
+export interface Proof {
+  /** The share that got no echo. */
+  readonly loss: number;
+  readonly rttMs: number;
+  /** If only smaller packets get through: the size of the largest that does. */
+  readonly largest?: number;
 }
 
 /** The work that a controller can ask for, with what each gives. A tunnel runs one task of each kind at a time. */
@@ -51,10 +47,16 @@ export interface TaskResults {
   /** The Unix time of the last handshake. */
   'read-handshake': number | undefined;
   'switch-key': unknown;
+  /** `wire` is from WireGuard's counters. `meter` counts the pair's traffic by either path, and is read only in trials. */
+  'read-totals': { readonly wire: Totals; readonly meter?: Totals };
+  prove: Proof | 'unanswered';
+  /** Lowers a configured tunnel's MTU to what gets through, and gives that size. Undefined if it was not too high. */
+  'fit-mtu': number | undefined;
   /** A test connection through a transparent tunnel. */
   test: TestResult;
   /** False if root on either host wants to keep the tunnel. */
   'release-idle': boolean;
+  'release-slower': boolean;
 }
 export type Task = keyof TaskResults;
 
@@ -72,7 +74,7 @@ export type TunnelEvent =
   | { readonly type: 'address-deprecated' }
   /** What the tailnet says of the peer now. */
   | { readonly type: 'peer-described'; readonly node: Peer | undefined }
-  /** The peer has hung up its control connection, or has one again. */
+  /** The peer has hung up its control connection, or a new one is in use. */
   | { readonly type: 'peer-daemon'; readonly isAway: boolean }
   /** The two daemons have begun or ended a check, repair, key renewal or LAN search, whichever of them led it. */
   | { readonly type: 'maintenance'; readonly isUnderWay: boolean }
@@ -80,26 +82,35 @@ export type TunnelEvent =
   /** Whether the host's internet traffic is blocked for as long as this tunnel does not work. */
   | { readonly type: 'kill-switch'; readonly isOn: boolean }
   /** Until when the kernel enforces the peer's current ACLs, or why it does not. */
-  | { readonly type: 'acls'; readonly validUntil: number; readonly fault?: string }
+  | { readonly type: 'acls'; readonly validUntil: number; readonly fault?: string; readonly gate: TestReport }
   | { readonly type: 'routes-changed' }
+  /** From a peer that sends no notices. */
   | { readonly type: 'peer-fell-back' }
+  | Notice
+  | { readonly type: 'echo'; readonly rttMs: number }
   | { readonly type: 'peer-test-began' }
   /** Without a report, the peer's test has proved nothing. */
   | { readonly type: 'peer-test-ended'; readonly report: TestReport | undefined }
-  /** A measurement sends a transparent tunnel's traffic by Tailscale, or lets it return. */
-  | { readonly type: 'divert'; readonly isDiverted: boolean }
+  /** A benchmark is under way, and wants a transparent tunnel's traffic on that path. Without a path, it is over. */
+  | { readonly type: 'measuring'; readonly path: PathName | undefined }
   /** All the bytes exchanged with the peer so far, and how long they may stay the same before the tunnel is idle. */
   | { readonly type: 'usage'; readonly bytes: number; readonly idleAfterMs: number }
-  | { readonly type: 'comparison-failed'; readonly wasBusy: boolean }
-  | { readonly type: 'comparison-won'; readonly verdict: string }
-  | { readonly type: 'kept-by-peer' };
+  /** The rate of the traffic, both ways together, that brought an on-demand tunnel. */
+  | { readonly type: 'demand'; readonly bitsPerSecond: number };
 
 export type Action =
   | { readonly type: 'start'; readonly task: Task }
   | { readonly type: 'send-heartbeat' }
+  /** Without a size, it only opens this host's firewall to the peer's probes. */
+  | { readonly type: 'probe'; readonly size?: number }
+  | { readonly type: 'notify'; readonly notice: Notice }
+  /** Tells a peer that takes no notices to move its traffic to Tailscale too. */
+  | { readonly type: 'say-fell-back' }
+  /** A trial has decided whether an on-demand tunnel is slower than Tailscale. */
+  | { readonly type: 'verdict'; readonly isSlower: boolean; readonly reason: string }
   /** The host's rules must follow the controller's answer, or the peer's latest report. */
   | { readonly type: 'reroute' }
   /** A transparent tunnel has stopped carrying because of a fault. */
-  | { readonly type: 'fell-back'; readonly tellsPeer: boolean }
+  | { readonly type: 'fell-back' }
   | { readonly type: 'tear-down'; readonly cause: TeardownCause }
   | { readonly type: 'log'; readonly level: 'info' | 'warn'; readonly message: string };

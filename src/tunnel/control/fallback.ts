@@ -1,85 +1,158 @@
-import { Backoff } from '../../common/backoff.ts';
-import { FALLBACK } from '../../common/durations.ts';
-import type { TestReport, TestResult } from '../../protocol/messages.ts';
+import { COUNTERS } from '../../common/durations.ts';
+import type { TestReport } from '../../protocol/messages.ts';
+import type { NoticeOf, Reason } from '../../protocol/notices.ts';
+import { outerSize, TAILSCALE_MTU } from '../../traversal/packet-sizes.ts';
 import type { Tunnel } from '../state/tunnel.ts';
 import type { Agenda } from './agenda.ts';
-import type { Reason, TunnelEvent } from './events.ts';
+import { type Counters, type Urgency, WAYS } from './counters.ts';
+import type { Demand } from './demand.ts';
+import type { TunnelEvent } from './events.ts';
+import { isHeavy } from './harm.ts';
 import type { Liveness } from './liveness.ts';
-
-/** A busy tunnel can drop the test's own packets, so it falls back only after three tests in a row fail. */
-const BUSY_TESTS = 3;
-/** A tunnel is busy if it receives more during a test than a sender that gets no answers would go on sending. */
-const BUSY_BYTES = 20_000;
+import { Proofs, tooNarrow } from './proofs.ts';
+import { Speed } from './speed.ts';
+import { Standing } from './standing.ts';
+import { TcpTests } from './tcp-tests.ts';
 
 const ACLS_NOT_READ = 'its ACLs have not been read yet';
 const LEASE_LAPSED = 'tailscaled does not answer';
-const TEST_FAILED: Reason = { code: 'test-failed', text: 'a test connection through it got no answer' };
+
+type PeerState = NoticeOf<'state'>;
 
 /**
- * Decides whether a transparent tunnel may carry traffic. It may once a test connection has crossed it, and only until
- * anything gives cause for doubt. After that it takes a new test.
+ * Decides whether a transparent tunnel may carry traffic. Tailscale is the default, and the tunnel carries only while
+ * there is evidence for it. Each host answers for its own end. The evidence is weighed by one of them, the leader, and
+ * the other follows its verdict. That is the initiator, but with an older peer this host always decides for itself.
  */
 export class Fallback {
-  /** Why the traffic stays on Tailscale. */
-  fault: Reason | undefined = { code: 'untested', text: 'it has not been tested yet' };
-  /** What the peer said of itself in the last test. */
+  readonly standing = new Standing();
+  readonly proofs: Proofs;
+  readonly speed: Speed;
+  /** What the peer has said of its gate. */
   peerReport: TestReport = { ports: [] };
-  private acls: { readonly validUntil: number; readonly fault?: string } = { validUntil: 0, fault: ACLS_NOT_READ };
-  private readonly retest = new Backoff(FALLBACK.retest);
-  private readonly holdDown = new Backoff(FALLBACK.holdDown);
-  private establishedAt: number | undefined;
-  private carryingSince: number | undefined;
-  private ownTest = { beganAt: 0, receivedBefore: 0 };
-  private busyFailures = 0;
-  private mustTestNow = false;
-  /** This host's test got no answer, and counts as failed at this time unless a test of the peer's passes first. */
-  private failsAt: number | undefined;
-  private anyTestEndedAt = 0;
-  private peerTestPassedAt = Number.NEGATIVE_INFINITY;
+  private readonly tcpTests: TcpTests;
+  private acls: { readonly validUntil: number; readonly fault?: string; readonly gate?: TestReport } = {
+    validUntil: 0,
+    fault: ACLS_NOT_READ,
+  };
+  /** Undefined until the peer has sent it on the present control connection. */
+  private peerState: PeerState | undefined;
+  /** The last `state` that this host has sent, as text. */
+  private announced = '';
+  /** An older peer has been told to fall back, and has not yet been tested again. */
+  private isOldPeerHeldBack = false;
 
   constructor(
     private readonly tunnel: Tunnel,
-    private readonly liveness: Liveness,
-  ) {}
+    private readonly counters: Counters,
+    private readonly demand: Demand,
+    liveness: Liveness,
+  ) {
+    this.proofs = new Proofs(tunnel, this.standing, counters, liveness);
+    this.speed = new Speed(this.standing, counters, this.proofs);
+    this.tcpTests = new TcpTests(this.standing, liveness);
+  }
+
+  /** Why the tunnel has the traffic, while it does. */
+  get approval(): Reason {
+    const { finding } = this.speed;
+    const theirs = this.follows && this.peerState?.verdict?.by === 'tunnel' ? this.peerState.verdict.reason : undefined;
+    return this.demand.reason(finding ? { code: 'on-demand', text: finding.reason } : theirs);
+  }
+
+  /** Set while the path is too narrow. */
+  get pathMtu(): number | undefined {
+    return this.follows ? this.peerState?.verdict?.pathMtu : this.proofs.pathMtu;
+  }
+
+  /** An older peer uses the tunnel as soon as a test passes, so declining its tests is what keeps it on Tailscale. */
+  get declinesTests(): boolean {
+    const { trial, fault } = this.standing;
+    return (
+      !this.counters.seesLoss && (trial !== undefined || fault?.code === 'slower' || this.narrowness !== undefined)
+    );
+  }
+
+  urgency(now: number): Urgency {
+    const { proofs, speed, standing, counters } = this;
+    if (proofs.wantsMeter || speed.isRacing) return 'meter';
+    if (proofs.isInquiring) return 'wire';
+    if (this.follows || standing.carryingSince === undefined) return undefined;
+    // Loss counts from the first reading after the tunnel took the traffic, so that reading does not wait for traffic.
+    const isNew = now - standing.carryingSince < COUNTERS.everyMs;
+    const isLosing = counters.hasTraffic(now) && WAYS.some((way) => isHeavy(counters.wire[way].over(1)));
+    return isNew || isLosing ? 'wire' : undefined;
+  }
+
+  private get follows(): boolean {
+    return this.counters.seesLoss && this.tunnel.role === 'responder';
+  }
+
+  private get usesTcpTests(): boolean {
+    return !this.counters.seesLoss || (this.proofs.areBlocked && !this.follows);
+  }
+
+  /** Without probes, only the punch has tried full-size packets on the path. */
+  private get narrowness(): Reason | undefined {
+    const { mtu, endpoint } = this.tunnel.path;
+    return this.usesTcpTests && mtu < outerSize(TAILSCALE_MTU, endpoint) ? tooNarrow(this.tunnel, mtu) : undefined;
+  }
 
   /** The peer may test a tunnel, and its ACLs may be read, before it is established. */
   note(event: TunnelEvent, agenda: Agenda): void {
+    const { standing } = this;
     const { name } = this.tunnel.peer;
+    const report = reportIn(event);
+    if (report && JSON.stringify(report) !== JSON.stringify(this.peerReport)) agenda.add({ type: 'reroute' });
+    this.peerReport = report ?? this.peerReport;
+    if (this.usesTcpTests) this.tcpTests.note(event, agenda);
+    this.proofs.note(event, agenda);
+
     if (event.type === 'acls') this.acls = event;
-    else if (event.type === 'test') this.afterOwnTest(event.result ?? 'unanswered', agenda);
-    else if (event.type === 'peer-test-ended') this.afterPeerTest(event.report, agenda);
-    else if (event.type === 'peer-test-began') {
-      this.anyTestEndedAt = agenda.now;
-      this.retest.skipPause();
-    } else if (event.type === 'peer-fell-back')
-      this.fault = { code: 'peer-fell-back', text: `${name} has moved its own traffic there` };
-    else if (event.type === 'peer-daemon' && event.isAway)
-      this.fault = { code: 'peer-daemon-gone', text: `the daemon on ${name} has gone` };
-    // Peers learn of this only in a test. Falling back stops their routed traffic at once, and brings a test.
-    else if (event.type === 'routes-changed')
-      this.fault = { code: 'routes-changed', text: 'this host has changed whether it carries routes' };
+    else if (event.type === 'demand') this.speed.noteDemand(event.bitsPerSecond);
+    else if (event.type === 'host-moved') standing.retry.reset();
+    else if (event.type === 'state') {
+      // The leader's probes must find this host's firewall open.
+      if (event.verdict && event.verdict.proofs !== this.peerState?.verdict?.proofs) agenda.add({ type: 'probe' });
+      this.peerState = event;
+    } else if (event.type === 'peer-daemon') {
+      this.announced = '';
+      if (!event.isAway) return;
+      this.peerState = undefined;
+      standing.fail({ code: 'peer-daemon-gone', text: `the daemon on ${name} has gone` }, agenda);
+    } else if (event.type === 'peer-fell-back') {
+      this.isOldPeerHeldBack = true;
+      standing.fail({ code: 'peer-fell-back', text: `${name} has moved its own traffic there` }, agenda);
+    }
+    // An older peer learns of this only in a test. Falling back stops its routed traffic at once, and brings a test.
+    else if (event.type === 'routes-changed' && !this.counters.seesLoss)
+      standing.fail({ code: 'routes-changed', text: 'this host has changed whether it carries routes' }, agenda);
   }
 
   /** `pathFault` is set while WireGuard itself cannot carry anything. */
-  review(pathFault: Reason | undefined, agenda: Agenda): void {
-    const { now } = agenda;
-    this.establishedAt ??= now;
-    if (this.failsAt !== undefined && agenda.isDue(this.failsAt, "a test of the peer's")) this.failTest(now);
-    const obstacle = this.aclFault(agenda) ?? pathFault;
-    if (obstacle) this.fault = obstacle;
+  review(pathFault: Reason | undefined, isMeasuring: boolean, agenda: Agenda): void {
+    const { standing, proofs, speed } = this;
+    const aclFault = this.aclFault(agenda);
+    const own = aclFault ?? pathFault;
+    const obstacle = own ?? this.peersObstacle() ?? this.narrowness ?? this.slowness(agenda);
+    const isPeerReady = !this.counters.seesLoss || this.peerState?.gate !== undefined;
+    if (obstacle) standing.fail(obstacle, agenda);
+    // A repair gives the tunnel another path, of which nothing bad is known yet.
+    if (pathFault) standing.retry.reset();
 
-    if (!this.fault) this.carryingSince ??= now;
-    else if (this.carryingSince !== undefined) {
-      if (now - this.carryingSince > FALLBACK.stableAfterMs) this.holdDown.reset();
-      this.holdDown.fail(now);
-      this.retest.reset();
-      this.carryingSince = undefined;
-      agenda.add({ type: 'fell-back', tellsPeer: this.fault.code !== 'peer-fell-back' });
+    if (this.follows) this.follow(obstacle, agenda);
+    else if (obstacle || !isPeerReady) proofs.interrupt();
+    else {
+      if (this.counters.seesLoss) proofs.review(agenda, this.peerReport.leaseSeconds ?? 0, !isMeasuring);
+      if (this.usesTcpTests) this.tcpTests.review(agenda);
     }
+    if (this.demand.compares && !standing.fault && !proofs.isInquiring && !isMeasuring) speed.review(agenda);
+    else speed.interrupt(agenda.now);
+    const slowness = this.slowness(agenda);
+    if (slowness && !obstacle) standing.fail(slowness, agenda);
 
-    if (obstacle || this.failsAt !== undefined || !agenda.start('test', this.nextTestAt(now))) return;
-    this.ownTest = { beganAt: now, receivedBefore: this.liveness.received };
-    this.mustTestNow = false;
+    if (this.counters.seesLoss) this.announce(own, aclFault ? undefined : this.acls.gate, agenda);
+    else this.leadOldPeer(agenda);
   }
 
   private aclFault(agenda: Agenda): Reason | undefined {
@@ -88,55 +161,54 @@ export class Fallback {
     return text === undefined ? undefined : { code: 'acls-not-in-force', text };
   }
 
-  /** A tunnel that carries is tested only while there is traffic, so that an idle one stays idle. */
-  private nextTestAt(now: number): number {
-    if (this.fault) return Math.max(this.holdDown.readyAt, this.retest.readyAt);
-    const hasTraffic = this.liveness.trafficAt > this.anyTestEndedAt + FALLBACK.testShowsForMs;
-    return this.mustTestNow || hasTraffic ? now : Number.POSITIVE_INFINITY;
+  private peersObstacle(): Reason | undefined {
+    const theirs = this.peerState?.obstacle;
+    return theirs && { ...theirs, text: `${this.tunnel.peer.name} has moved its own traffic there: ${theirs.text}` };
   }
 
-  private afterOwnTest(result: TestResult, agenda: Agenda): void {
-    const { now } = agenda;
-    const { beganAt, receivedBefore } = this.ownTest;
-    this.anyTestEndedAt = now;
-    const wasBusy = !this.fault && this.liveness.received - receivedBefore > BUSY_BYTES;
-    this.mustTestNow = result === 'unanswered' && wasBusy && ++this.busyFailures < BUSY_TESTS;
-    if (this.mustTestNow) return;
-    this.busyFailures = 0;
-    if (result === 'declined') this.failTest(now);
-    else if (result !== 'unanswered') {
-      // A test that began before the fallback does not end its hold-down.
-      if (now >= this.holdDown.readyAt) this.passTest(result, agenda);
-    }
-    // The hosts' firewalls may let only one of them call. That one's test proves both directions.
-    else if (this.peerTestPassedAt <= beganAt - FALLBACK.testShowsForMs)
-      this.failsAt = beganAt + FALLBACK.testTimeoutMs;
-    else this.retest.fail(now);
+  /** A tunnel that was found slower goes, unless root on either host has asked for it meanwhile. */
+  private slowness(agenda: Agenda): Reason | undefined {
+    const { finding } = this.speed;
+    if (!finding?.isSlower || !this.demand.compares) return undefined;
+    agenda.start('release-slower');
+    return { code: 'slower', text: finding.reason };
   }
 
-  private afterPeerTest(report: TestReport | undefined, agenda: Agenda): void {
-    if (report) {
-      this.peerTestPassedAt = agenda.now;
-      this.failsAt = undefined;
-      // The peer is about to use the tunnel, and both hosts must take the same way, so this ends a hold-down early.
-      this.passTest(report, agenda);
-    }
-    // A test by version 2.0.0 postpones this host's own without proving that the tunnel works.
-    else this.mustTestNow ||= agenda.now - this.ownTest.beganAt > FALLBACK.testShowsForMs;
+  private follow(obstacle: Reason | undefined, agenda: Agenda): void {
+    const { standing, peerState } = this;
+    // A verdict for the tunnel is void once this end has had an obstacle, and the leader then proves the tunnel anew.
+    if (obstacle && peerState?.verdict?.by === 'tunnel') this.peerState = { ...peerState, verdict: undefined };
+    const verdict = obstacle ? undefined : peerState?.verdict;
+    if (verdict?.by === 'tailscale') standing.fail(verdict.reason, agenda);
+    else if (verdict?.by === 'tunnel') standing.pass(agenda.now);
+    else if (verdict) standing.beginTrial(verdict.reason.text);
   }
 
-  private passTest(report: TestReport, agenda: Agenda): void {
-    if (JSON.stringify(report) !== JSON.stringify(this.peerReport)) agenda.add({ type: 'reroute' });
-    this.peerReport = report;
-    this.fault = undefined;
-    this.holdDown.skipPause();
+  private announce(obstacle: Reason | undefined, gate: TestReport | undefined, agenda: Agenda): void {
+    const { fault, trial } = this.standing;
+    const { pathMtu, count: proofs } = this.proofs;
+    const by = fault ? 'tailscale' : trial ? 'trial' : 'tunnel';
+    const verdict = this.follows
+      ? undefined
+      : ({ by, reason: fault ?? trial ?? this.approval, pathMtu, proofs } as const);
+    const notice = { type: 'state', tunnel: this.tunnel.id, gate, obstacle, verdict } as const;
+    const text = JSON.stringify(notice);
+    if (text !== this.announced) agenda.add({ type: 'notify', notice });
+    this.announced = text;
   }
 
-  private failTest(now: number): void {
-    this.fault = TEST_FAILED;
-    this.failsAt = undefined;
-    const isNew = now - (this.establishedAt ?? now) < FALLBACK.firstTests.forMs;
-    if (isNew) this.retest.readyAt = now + FALLBACK.firstTests.everyMs;
-    else this.retest.fail(now);
+  private leadOldPeer(agenda: Agenda): void {
+    const { carryingSince, passedAt } = this.standing;
+    const isHeldBack = carryingSince === undefined;
+    if (isHeldBack && !this.isOldPeerHeldBack && passedAt > 0) agenda.add({ type: 'say-fell-back' });
+    // After a trial, only a test brings the peer's traffic back.
+    if (!isHeldBack && this.isOldPeerHeldBack && carryingSince > passedAt) this.tcpTests.testNow();
+    this.isOldPeerHeldBack = isHeldBack;
   }
+}
+
+function reportIn(event: TunnelEvent): TestReport | undefined {
+  if (event.type === 'state') return event.gate;
+  if (event.type === 'peer-test-ended') return event.report;
+  return event.type === 'test' && typeof event.result === 'object' ? event.result : undefined;
 }

@@ -2,10 +2,11 @@ import { Backoff } from '../../common/backoff.ts';
 import { RECOVERY } from '../../common/durations.ts';
 import type { WirescaleError } from '../../common/errors.ts';
 import { formatDuration } from '../../common/text.ts';
+import type { Reason } from '../../protocol/notices.ts';
 import type { TeardownCause } from '../state/states.ts';
-import type { Tunnel } from '../state/tunnel.ts';
+import { isTransparent, type Tunnel } from '../state/tunnel.ts';
 import type { Agenda } from './agenda.ts';
-import type { Reason, TunnelEvent } from './events.ts';
+import type { TunnelEvent } from './events.ts';
 import type { Liveness } from './liveness.ts';
 
 /** The time from a first doubt about the path until it is known to work. */
@@ -77,7 +78,7 @@ export class Recovery {
     this.doubt ??= {
       began: now,
       stalledBeforeMs: this.liveness.stalledMs,
-      retry: new Backoff(RECOVERY.retry),
+      retry: new Backoff(isTransparent(this.tunnel) ? RECOVERY.transparentRetry : RECOVERY.retry),
       attemptedAt: now,
       isSilent: false,
       wasRefused: false,

@@ -1,8 +1,9 @@
 import { coalesce, now, withinRunningTime } from '../../common/async.ts';
 import { LIVENESS } from '../../common/durations.ts';
+import { hostFailure } from '../../common/errors.ts';
 import type { LinkCounters } from '../../host/counters.ts';
 import type { DeviceState } from '../../host/wireguard/device.ts';
-import type { Sample, TaskResults } from '../control/events.ts';
+import type { Sample, TaskResults, Totals } from '../control/events.ts';
 import { HEARTBEAT_BYTES } from '../control/liveness.ts';
 import type { Platform } from '../platform.ts';
 import type { Tunnel } from '../state/tunnel.ts';
@@ -25,12 +26,22 @@ export class Sampler {
     return this.platform.queries.counters(names);
   });
 
-  async sample(tunnel: Tunnel): Promise<TaskResults['read-counters']> {
+  /** `probes` are the bytes of the daemons' own probes, which must not pass for traffic. */
+  async sample(tunnel: Tunnel, probes: Totals): Promise<TaskResults['read-counters']> {
     this.asked.add(tunnel.interface);
     const link = (await this.readLinks()).get(tunnel.interface);
-    if (link && tunnel.backend === 'kernel') return kernelSample(link);
-    const sample = link && (await this.userspaceSample(tunnel, link));
+    if (link && tunnel.backend === 'kernel') return kernelSample(link, probes);
+    const sample = link && (await this.userspaceSample(tunnel, link, probes));
     return sample ?? ((await this.platform.wireguard.hasCrashed(tunnel.interface)) ? 'crashed' : 'deleted');
+  }
+
+  /** WireGuard's byte counters as they are now. Both backends count the same bytes. */
+  async totals(tunnel: Tunnel): Promise<Totals> {
+    const { interface: name, backend } = tunnel;
+    const counters =
+      backend === 'kernel' ? this.platform.queries.counters(new Set([name])).get(name) : await this.read(tunnel);
+    if (!counters) throw hostFailure(`read the interface ${name}`, 'it has gone');
+    return { sent: counters.txBytes, received: counters.rxBytes };
   }
 
   lastAnswer(tunnel: Tunnel): DeviceState | undefined {
@@ -44,8 +55,12 @@ export class Sampler {
   }
 
   /** A tun link counts only what is inside the tunnel, so heartbeats show only in wireguard-go's own counters. */
-  private async userspaceSample(tunnel: Tunnel, link: LinkCounters): Promise<Sample | 'hung' | undefined> {
-    const traffic = { dataIn: link.rxBytes, dataOut: link.txBytes };
+  private async userspaceSample(
+    tunnel: Tunnel,
+    link: LinkCounters,
+    probes: Totals,
+  ): Promise<Sample | 'hung' | undefined> {
+    const traffic = { dataIn: link.rxBytes - probes.received, dataOut: link.txBytes - probes.sent };
     const last = this.recent.get(tunnel);
     const isIdle = last?.sample.dataIn === traffic.dataIn && last.sample.dataOut === traffic.dataOut;
     if (isIdle && now() < last.freshUntil) return last.sample;
@@ -61,12 +76,12 @@ export class Sampler {
 }
 
 /** A kernel link counts every WireGuard message, and a heartbeat is one with nothing but its overhead. */
-function kernelSample({ rxBytes, rxPackets, txBytes, txPackets }: LinkCounters): Sample {
+function kernelSample({ rxBytes, rxPackets, txBytes, txPackets }: LinkCounters, probes: Totals): Sample {
   return {
-    heard: rxPackets,
-    sent: txPackets,
-    dataIn: rxBytes - rxPackets * HEARTBEAT_BYTES,
-    dataOut: txBytes - txPackets * HEARTBEAT_BYTES,
+    heard: rxBytes,
+    sent: txBytes,
+    dataIn: rxBytes - rxPackets * HEARTBEAT_BYTES - probes.received,
+    dataOut: txBytes - txPackets * HEARTBEAT_BYTES - probes.sent,
     countsHandshakes: true,
   };
 }

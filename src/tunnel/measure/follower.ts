@@ -16,7 +16,6 @@ import type { Tunnel } from '../state/tunnel.ts';
 import { addressesOn } from './addresses.ts';
 import { answerEchoes, runLoad } from './load.ts';
 import type { MeasuringLock } from './lock.ts';
-import type { TrafficMeter } from './traffic.ts';
 
 /** Answers a peer that measures. It sends and takes load only when asked in that conversation, for the time agreed. */
 export interface MeasuringFollower {
@@ -31,11 +30,7 @@ interface Session {
   onLoad?: (stream: Stream) => void;
 }
 
-export function createMeasuringFollower(
-  { tcp, log }: Services,
-  lock: MeasuringLock,
-  meter: TrafficMeter,
-): MeasuringFollower {
+export function createMeasuringFollower({ tcp, meter, log }: Services, lock: MeasuringLock): MeasuringFollower {
   let session: Session | undefined;
 
   function takeConnection(socket: Socket, address: string): boolean {

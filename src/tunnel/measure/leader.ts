@@ -12,7 +12,6 @@ import type { Tunnel } from '../state/tunnel.ts';
 import { addressesOn } from './addresses.ts';
 import { type Echoing, runLoad, timeEchoes } from './load.ts';
 import type { MeasuringLock } from './lock.ts';
-import type { TrafficMeter } from './traffic.ts';
 
 export interface LoadResult {
   readonly here: Observation;
@@ -34,7 +33,7 @@ export type Measure = <T>(
   script: (measurement: Measurement) => Promise<T>,
 ) => Promise<T>;
 
-export function createMeasure({ tcp }: Services, lock: MeasuringLock, meter: TrafficMeter): Measure {
+export function createMeasure({ tcp, meter }: Services, lock: MeasuringLock): Measure {
   let streamsOpened = 0;
 
   async function lead<T>(channel: Channel, tunnel: Tunnel, script: (each: Measurement) => Promise<T>): Promise<T> {

@@ -1,6 +1,8 @@
 import { createLocks } from '../../common/async.ts';
 import type { WirescaleError } from '../../common/errors.ts';
+import { DAEMON_INI } from '../../common/paths.ts';
 import { createTokenBuckets } from '../../common/token-bucket.ts';
+import { hasCapability } from '../../protocol/capabilities.ts';
 import { type Channel, converse } from '../../protocol/channel.ts';
 import { LOAD_SECONDS_PER_PEER } from '../../protocol/limits.ts';
 import type { PathName } from '../../protocol/messages.ts';
@@ -30,13 +32,14 @@ export class MeasuringLock {
   async follow({ pair, signal }: Channel, tunnelId: string, task: (tunnel: Tunnel) => Promise<void>): Promise<void> {
     const tunnel = this.services.registry.byId(tunnelId);
     if (tunnel?.peer.id !== pair.peer.id || !isEstablished(tunnel)) throw noSuchTunnel(pair);
+    if (!this.services.settings()['serve-load']) throw refusesLoad(pair, tunnel);
     if (this.locks.isHeld('host')) throw cannotMeasure(pair, 'it is in another measurement');
     await this.run(pair, tunnel, signal, () => task(tunnel));
   }
 
-  /** Sends a transparent tunnel's traffic by that path for the time being. */
-  async route(tunnel: Tunnel, path: PathName): Promise<void> {
-    this.services.controllers.tell(tunnel, { type: 'divert', isDiverted: path === 'tailscale' });
+  /** Sends a transparent tunnel's traffic by that path for the time being. Undefined leaves it to the controller again. */
+  async route(tunnel: Tunnel, path: PathName | undefined): Promise<void> {
+    this.services.controllers.tell(tunnel, { type: 'measuring', path });
     await this.services.reconcile();
   }
 
@@ -57,10 +60,19 @@ export class MeasuringLock {
   private run<T>(pair: Pair, tunnel: Tunnel, signal: AbortSignal, task: () => Promise<T>): Promise<T> {
     const attempt = async (): Promise<T> => {
       this.requireWorking(pair, tunnel);
-      return task().finally(() => this.route(tunnel, 'tunnel'));
+      this.services.controllers.tell(tunnel, { type: 'measuring', path: 'tunnel' });
+      return task().finally(() => this.route(tunnel, undefined));
     };
     return this.locks.hold('host', attempt, signal);
   }
+}
+
+/** Version 2.1.0 would end an on-demand tunnel that it cannot measure. These words make it watch the real traffic instead. */
+function refusesLoad({ self }: Pair, tunnel: Tunnel): WirescaleError {
+  const hint = `To allow that, set "serve-load = true" in ${DAEMON_INI} on ${self.name}.`;
+  return tunnel.lifespan === 'on-demand' && !hasCapability(tunnel.theirs, 'watch')
+    ? shareableError('protocol-error', `${self.name} takes a request for made-up load as an unknown message.`, hint)
+    : shareableError('bench-failed', `${self.name} neither sends nor takes made-up load.`, hint);
 }
 
 function cannotMeasure({ self }: Pair, obstacle: string): WirescaleError {

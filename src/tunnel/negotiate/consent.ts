@@ -11,6 +11,7 @@ import { resolve } from '../../config/precedence.ts';
 import { namesPeer, selects } from '../../config/selectors.ts';
 import { shareableError } from '../../protocol/peer-errors.ts';
 import { type Pair, type Peer, rejectRevoked } from '../../tailnet/identity.ts';
+import { TAILSCALE_MTU } from '../../traversal/packet-sizes.ts';
 import { tunnelEnded } from '../lifecycle/teardown.ts';
 import type { Services } from '../services.ts';
 import type { SavedTunnel } from '../state/records.ts';
@@ -18,9 +19,6 @@ import type { TeardownCause } from '../state/states.ts';
 import { isTransparent, type Tunnel } from '../state/tunnel.ts';
 import { MASQUERADE_HINT } from './parameters.ts';
 import type { TunnelRequest } from './pending.ts';
-
-/** A spliced tunnel gets its packets from Tailscale's link. A peer of version 2.0.0 takes this MTU from ours. */
-const TAILSCALE_MTU = 1280;
 
 /** What has been asked for. Without a kind, a peer file selects a configured tunnel, and none a transparent one. */
 export interface ConsentQuery extends Pick<Tunnel, 'origin' | 'overrides'>, Partial<Pick<Tunnel, 'kind' | 'lifespan'>> {

@@ -3,6 +3,7 @@
 import { CALLS } from '../../common/durations.ts';
 import { toWirescaleError, WirescaleError } from '../../common/errors.ts';
 import type { Operation, Reporter } from '../../common/report.ts';
+import { printable } from '../../common/text.ts';
 import { type Channel, converse } from '../../protocol/channel.ts';
 import type { MessageOf } from '../../protocol/messages.ts';
 import { noteTakenDown, tearDown } from '../lifecycle/teardown.ts';
@@ -14,11 +15,13 @@ import type { Tunnel } from '../state/tunnel.ts';
 export const BY_COMMAND: TeardownCause = { kind: 'final', reason: 'it was taken down here' };
 export const AT_SHUTDOWN: TeardownCause = { kind: 'suspended', reason: 'it was suspended here, as at shutdown' };
 
+/** `toldReason` is for the peer's `status`. */
 export async function takeDown(
   services: Services,
   target: Tunnel | SavedTunnel,
   cause: TeardownCause,
   operation: Operation,
+  toldReason?: string,
 ): Promise<void> {
   const { report } = operation;
   const tellPeer = async (): Promise<void> =>
@@ -26,7 +29,7 @@ export async function takeDown(
       ? report.warn(
           `The Python original cannot be told. Run "wirescale down ${target.remoteInterface}" on ${target.peer.name} too.`,
         )
-      : notifyPeer(services, target, cause.kind === 'final', operation).catch((error: unknown) =>
+      : notifyPeer(services, target, cause.kind === 'final', operation, toldReason).catch((error: unknown) =>
           report.warn(`${toWirescaleError(error).message} Its end goes when it next hears from this host.`),
         );
   const tunnel = await awaitNegotiation(services, target, cause, report);
@@ -45,10 +48,11 @@ export async function notifyPeer(
   target: Tunnel | SavedTunnel,
   final: boolean,
   { id, report, signal }: Operation,
+  reason?: string,
 ): Promise<void> {
   const { wire, pair } = await services.connector.connect(target.peer, signal, CALLS.connectToRemoveMs);
   await converse(wire, pair, signal, (channel) => {
-    channel.send({ type: 'down', request: id, tunnel: target.id, final });
+    channel.send({ type: 'down', request: id, tunnel: target.id, final, reason });
     // The peer answers only after its Down hooks. If it has vanished instead, the connection's pings show that.
     return channel.expectWithin(CALLS.conversationMs, 'gone');
   });
@@ -65,9 +69,10 @@ export async function answerDown(
   const { peer } = channel.pair;
   const target = services.registry.byId(message.tunnel) ?? services.savedTunnels.get(message.tunnel);
   if (target?.peer.id === peer.id) {
+    const why = message.reason ? `: ${printable(message.reason, 400)}` : '';
     const cause: TeardownCause = message.final
-      ? { kind: 'agreed', reason: `${peer.name} took it down` }
-      : { kind: 'lost', reason: `${peer.name} suspended it` };
+      ? { kind: 'agreed', reason: `${peer.name} took it down${why}` }
+      : { kind: 'lost', reason: `${peer.name} suspended it${why}` };
     const tunnel = await awaitNegotiation(services, target, cause, report);
     // If our end is closing already, do not wait for it: it may itself be waiting for the peer's "gone".
     if (tunnel && tunnel.state.name !== 'closing') await tearDown(services, tunnel, cause, report);

@@ -22,7 +22,7 @@ export async function releaseTunnel(
     if (!hasCapability(tunnel.theirs, 'release')) return 'willing';
     const { wire, pair } = await services.connector.connect(tunnel.peer, signal);
     return converse(wire, pair, signal, async (channel) => {
-      channel.send({ type: 'release', request: id, tunnel: tunnel.id, isSlower });
+      channel.send({ type: 'release', request: id, tunnel: tunnel.id, isSlower, reason });
       return (await channel.expect('willing', 'kept')).type;
     });
   }
@@ -32,7 +32,8 @@ export async function releaseTunnel(
   signal.throwIfAborted();
   if (answer === 'kept' || isWanted()) return false;
   // A peer that has not agreed may make the tunnel again.
-  if (isEstablished(tunnel)) await takeDown(services, tunnel, { kind: answer ? 'final' : 'lost', reason }, operation);
+  if (isEstablished(tunnel))
+    await takeDown(services, tunnel, { kind: answer ? 'final' : 'lost', reason }, operation, reason);
   return true;
 }
 

@@ -1,17 +1,16 @@
-// A real TCP exchange through a transparent tunnel. Heartbeats show only that WireGuard works; this also crosses the
-// splice on both hosts. Each side sends one report, as a line of JSON.
+// A TCP exchange through a transparent tunnel, for peers that cannot be probed. Heartbeats show only that WireGuard
+// works; this also crosses the splice on both hosts. Each side sends one report, as a line of JSON.
 import { randomInt } from 'node:crypto';
 import type { Socket } from 'node:net';
-import { now, pollUntil, withinRunningTime } from '../../common/async.ts';
-import { FALLBACK } from '../../common/durations.ts';
-import { orLog, type Reporter } from '../../common/report.ts';
+import { withinRunningTime } from '../../common/async.ts';
+import { TCP_TESTS } from '../../common/durations.ts';
+import { orLog } from '../../common/report.ts';
 import { parseJson } from '../../common/schemas.ts';
 import { isPortTaken } from '../../protocol/dial.ts';
 import { type TestReport, type TestResult, testReportSchema } from '../../protocol/messages.ts';
 import { reset } from '../../protocol/streams.ts';
 import { CONTROL_PORT, MEASURING_PORTS, TEST_PORTS } from '../../routing/numbers.ts';
 import type { Services } from '../services.ts';
-import { isEstablished } from '../state/states.ts';
 import { isTransparent, type Tunnel } from '../state/tunnel.ts';
 
 const PORT_TRIES = 5;
@@ -28,7 +27,8 @@ export async function answerTestCall(
   address: string,
 ): Promise<void> {
   const tunnel = registry.all().find((each) => isTransparent(each) && each.theirs.addresses.includes(address));
-  if (!tunnel || tunnel.state.name === 'closing' || !acls.policyOf(tunnel)) return void socket.destroy();
+  const isWilling = tunnel && tunnel.state.name !== 'closing' && !controllers.of(tunnel).fallback?.declinesTests;
+  if (!isWilling || !acls.policyOf(tunnel)) return void socket.destroy();
   controllers.tell(tunnel, { type: 'peer-test-began' });
   socket.write(encode(acls.report));
   // Version 2.0.0 sends no report, and resets the connection instead.
@@ -43,7 +43,7 @@ export async function makeTestCall({ acls, controllers, tcp }: Services, tunnel:
   if (!pair) return 'declined';
   // Once connected, a slow peer gets half its lease to answer. Waiting longer for a hung one would lose packets at its gate.
   const leaseSeconds = controllers.of(tunnel).fallback?.peerReport.leaseSeconds ?? 0;
-  const graceMs = (1000 * leaseSeconds) / 2 - FALLBACK.testTimeoutMs;
+  const graceMs = (1000 * leaseSeconds) / 2 - TCP_TESTS.timeoutMs;
   for (let tries = 1; ; tries++) {
     const localPort = randomInt(TEST_PORTS[0], MEASURING_PORTS.tunnel.echo[0]);
     const socket = tcp.connect({ host: pair.peer, port: CONTROL_PORT, localAddress: pair.self, localPort });
@@ -60,23 +60,6 @@ export async function makeTestCall({ acls, controllers, tcp }: Services, tunnel:
   }
 }
 
-/** Waits until a new tunnel carries the traffic, or has had its first few tests, and says which. */
-export async function awaitFirstTest(services: Services, tunnel: Tunnel, report: Reporter): Promise<void> {
-  const controller = services.controllers.of(tunnel);
-  const deadline = now() + FALLBACK.firstTests.forMs;
-  const isDecided = async (): Promise<boolean> =>
-    !controller.fault || !isEstablished(tunnel) || (now() > deadline && !controller.isRunning('test'));
-  await pollUntil(isDecided, FALLBACK.firstTests.forMs + FALLBACK.testTimeoutMs, services.tasks.signal);
-  const { fault } = controller;
-  if (fault) {
-    const advice = fault.code === 'test-failed' ? ". Check both hosts' firewalls." : '';
-    return report.warn(`Traffic stays on Tailscale for now: ${fault.text}${advice}`);
-  }
-  // The rules that send the traffic into the tunnel may still be loading.
-  await services.reconcile();
-  report.step(`Traffic for ${tunnel.peer.name} now goes through it, under the tailnet's ACLs`);
-}
-
 function encode(report: TestReport): string {
   return `${JSON.stringify(report)}\n`;
 }
@@ -90,6 +73,6 @@ async function readReport(socket: Socket, graceMs = 0): Promise<TestReport | und
       if (text.includes('\n') || text.length > MAX_REPORT_BYTES) resolve(text);
     });
   });
-  const prompt = await withinRunningTime(FALLBACK.testTimeoutMs, line);
+  const prompt = await withinRunningTime(TCP_TESTS.timeoutMs, line);
   return parseJson(testReportSchema, prompt ?? (await withinRunningTime(socket.connecting ? 0 : graceMs, line)) ?? '');
 }

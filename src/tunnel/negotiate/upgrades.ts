@@ -16,9 +16,9 @@ import { isTransparent, type Tunnel } from '../state/tunnel.ts';
 import { type ConsentQuery, renewConsent, requireConsent } from './consent.ts';
 import { establish } from './establish.ts';
 import { answerOffer, sendOffer } from './offers.ts';
-import type { PendingTunnel, TunnelRequest } from './pending.ts';
-import { reserve } from './pending.ts';
+import { type PendingTunnel, reserve, type TunnelRequest } from './pending.ts';
 import { createKemSupply, type KemSupply } from './post-quantum.ts';
+import { awaitFirstProof } from './proof.ts';
 import {
   checkRemoteInterface,
   describeUnapplied,
@@ -26,7 +26,6 @@ import {
   requirePrivilege,
   type UpgradeOptions,
 } from './requests.ts';
-import { awaitFirstTest } from './test-call.ts';
 
 export interface Upgraded {
   readonly tunnel: Tunnel;
@@ -271,7 +270,8 @@ export class Upgrades {
     if (isTakenDown(savedTunnels.get(tunnel.id))) return;
     if (isTransparent(tunnel)) {
       if (tunnel.lifespan === 'lasting') await holds.lift(tunnel.peer.id).catch(orWarn(report));
-      await awaitFirstTest(this.services, tunnel, report);
+      // Nobody waits for an on-demand tunnel, and its controller logs how the proof goes.
+      if (tunnel.lifespan !== 'on-demand') await awaitFirstProof(this.services, tunnel, report);
     }
     for (const feature of this.features) await feature.onUp?.(tunnel, isRecreated, report).catch(orWarn(report));
   }

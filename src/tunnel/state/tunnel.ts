@@ -1,5 +1,5 @@
 import * as z from 'zod/mini';
-import { lengthOf, singleAddress } from '../../common/address.ts';
+import { addressOf, lengthOf, ofFamily, singleAddress } from '../../common/address.ts';
 import {
   addressSchema,
   cidrSchema,
@@ -129,6 +129,17 @@ export function mayMoveToLan({ path, settings, legacy }: Tunnel): boolean {
 export function linkLost({ persistent }: Tunnel, how: 'deleted' | 'crashed'): TeardownCause {
   if (how === 'crashed') return { kind: 'crashed', reason: 'its wireguard-go died' };
   return { kind: persistent ? 'lost' : 'final', reason: 'its interface was deleted' };
+}
+
+/** The two ends' addresses inside the tunnel. */
+export function innerAddresses({ settings, theirs }: Tunnel): { from: string; to: string } {
+  return matchingAddresses(settings.Address.map(addressOf), theirs.addresses);
+}
+
+/** Both hosts arrive at the same pair: IPv4 if each has it. */
+export function matchingAddresses(ours: readonly string[], theirs: readonly string[]): { from: string; to: string } {
+  const family = [ours, theirs].every((addresses) => ofFamily(4, addresses).length > 0) ? 4 : 6;
+  return { from: ofFamily(family, ours)[0] ?? '', to: ofFamily(family, theirs)[0] ?? '' };
 }
 
 export function routingOf({

@@ -6,12 +6,14 @@ import { toWirescaleError, WirescaleError } from '../../common/errors.ts';
 import { logFailure, type Operation, orLog, ownOperation, reportQuietly } from '../../common/report.ts';
 import { formatDuration } from '../../common/text.ts';
 import { findPeer } from '../../tailnet/tailnet.ts';
+import { TAILSCALE_MTU } from '../../traversal/packet-sizes.ts';
 import type { Deadline } from '../control/agenda.ts';
 import type { Action, Task, TaskEvent, TaskResults, TunnelEvent } from '../control/events.ts';
 import { usePresharedKeys } from '../lifecycle/steps.ts';
 import { tearDown } from '../lifecycle/teardown.ts';
 import type { Maintenance } from '../negotiate/maintenance.ts';
 import { mayShareLan } from '../negotiate/move-to-lan.ts';
+import { fitMtu, prove } from '../negotiate/proof.ts';
 import { releaseTunnel } from '../negotiate/release.ts';
 import { mayRenewKey } from '../negotiate/renew-key.ts';
 import { makeTestCall } from '../negotiate/test-call.ts';
@@ -26,6 +28,9 @@ type Performers = { readonly [T in Task]: (tunnel: Tunnel) => Promise<TaskResult
 
 export class Driver {
   private readonly performers: Performers;
+  /** Settles when the host's rules follow the controllers' latest answers. */
+  private rerouting: Promise<unknown> = Promise.resolve();
+  private readonly slowerListeners: ((tunnel: Tunnel, reason: string) => void)[] = [];
   private timer: NodeJS.Timeout | undefined;
   private wakeAt = Number.POSITIVE_INFINITY;
 
@@ -36,10 +41,13 @@ export class Driver {
     private readonly repairWithOriginal: RepairWithOriginal,
     private readonly onResume: () => void,
   ) {
-    const { devices, tailnet, network, log, tasks } = services;
+    const { devices, probes, controllers, tailnet, network, log, tasks } = services;
     const own = (): Operation => ownOperation(log, tasks.signal);
     this.performers = {
-      'read-counters': (tunnel) => devices.sampler.sample(tunnel),
+      'read-counters': (tunnel) => devices.sampler.sample(tunnel, probes.bytesOf(tunnel)),
+      'read-totals': (tunnel) => this.readTotals(tunnel),
+      prove: (tunnel) => prove(services, tunnel, TAILSCALE_MTU, controllers.of(tunnel).fallback?.proofs.trainRate ?? 0),
+      'fit-mtu': (tunnel) => fitMtu(services, tunnel),
       'check-path': (tunnel) =>
         tunnel.legacy ? this.repairNow(tunnel, own()) : maintenance.initiate(tunnel, 'check', own()),
       'move-path': (tunnel) => maintenance.initiate(tunnel, 'repair', own()),
@@ -55,6 +63,10 @@ export class Driver {
         tunnel.keys.other && usePresharedKeys(services, tunnel, tunnel.keys.other, tunnel.keys.preshared),
       test: (tunnel) => makeTestCall(services, tunnel),
       'release-idle': (tunnel) => this.releaseIdle(tunnel),
+      'release-slower': (tunnel) => {
+        const cause = { reason: controllers.of(tunnel).fallback?.speed.finding?.reason ?? '', isSlower: true };
+        return releaseTunnel(services, tunnel, cause, ownOperation(log, tasks.signal, reportQuietly));
+      },
     };
   }
 
@@ -62,6 +74,11 @@ export class Driver {
     const { registry, controllers } = this.services;
     controllers.driveWith((tunnel, actions) => this.drive(tunnel, actions));
     registry.onChange(() => this.tellAll({ type: 'review' }));
+  }
+
+  /** Calls back when a trial has found an on-demand tunnel slower than Tailscale. */
+  onSlower(listener: (tunnel: Tunnel, reason: string) => void): void {
+    this.slowerListeners.push(listener);
   }
 
   tellAll(event: TunnelEvent): void {
@@ -97,18 +114,34 @@ export class Driver {
     this.wakeBy(controllers.of(tunnel).nextDeadline());
   }
 
-  private perform(tunnel: Tunnel, action: Action): void {
-    const { controllers, controlConnections, devices, reconcile, stats, tasks, log } = this.services;
-    if (action.type === 'start') tasks.run(() => this.runTask(tunnel, action.task));
-    else if (action.type === 'send-heartbeat') devices.sendKeepalive(tunnel).catch(orLog(log, 'send a heartbeat'));
-    else if (action.type === 'tear-down') tasks.run(() => tearDown(this.services, tunnel, action.cause));
-    else if (action.type === 'log') log[action.level](action.message);
-    else if (action.type === 'reroute') {
-      if (isTransparent(tunnel)) tasks.run(reconcile);
-      controllers.rerouted.emit();
-    } else {
-      stats.fallbacks++;
-      if (action.tellsPeer) controlConnections.sayFellBack(tunnel.peer.id);
+  private perform(tunnel: Tunnel, action: Action): unknown {
+    const { controllers, controlConnections, devices, probes, reconcile, stats, tasks, log } = this.services;
+    switch (action.type) {
+      case 'start':
+        return tasks.run(() => this.runTask(tunnel, action.task));
+      case 'send-heartbeat':
+        return devices.sendKeepalive(tunnel).catch(orLog(log, 'send a heartbeat'));
+      case 'probe':
+        return probes.send(tunnel, action.size);
+      case 'notify':
+        return controlConnections.notify(tunnel.peer.id, action.notice);
+      case 'say-fell-back':
+        return controlConnections.sayFellBack(tunnel.peer.id);
+      case 'reroute':
+        if (isTransparent(tunnel)) this.rerouting = reconcile().catch((error: unknown) => logFailure(log, error));
+        return controllers.rerouted.emit();
+      case 'fell-back':
+        return stats.fallbacks++;
+      case 'verdict':
+        stats.pathDecisions[action.isSlower ? 'slower' : 'kept']++;
+        for (const listener of action.isSlower ? this.slowerListeners : []) listener(tunnel, action.reason);
+        return log.info(
+          `${tunnel.peer.name} goes by ${action.isSlower ? 'Tailscale' : tunnel.interface}: ${action.reason}`,
+        );
+      case 'tear-down':
+        return tasks.run(() => tearDown(this.services, tunnel, action.cause));
+      case 'log':
+        return log[action.level](action.message);
     }
   }
 
@@ -126,6 +159,16 @@ export class Driver {
       outcome = { error };
     }
     controllers.tell(tunnel, { type, ...outcome } as TaskEvent);
+  }
+
+  private async readTotals(tunnel: Tunnel): Promise<TaskResults['read-totals']> {
+    const { controllers, devices, meter } = this.services;
+    if (!controllers.of(tunnel).counters.isMetering) return { wire: await devices.sampler.totals(tunnel) };
+    // A trial's leg begins only once the traffic has moved, which takes a slow host seconds.
+    await this.rerouting;
+    const [wire, { byNode }] = await Promise.all([devices.sampler.totals(tunnel), meter.read()]);
+    const { sent = 0, received = 0 } = byNode.get(tunnel.peer.id) ?? {};
+    return { wire, meter: { sent, received } };
   }
 
   private async releaseIdle(tunnel: Tunnel): Promise<boolean> {

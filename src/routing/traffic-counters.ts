@@ -1,9 +1,9 @@
 // The kernel counts the bytes that cross Tailscale's link, for each address at the far end. A transparent tunnel's
-// traffic crosses that link too. The daemons' own connections, which include every test and probe, are left out.
+// traffic crosses that link too. The daemons' own connections and probes are left out.
 
-import { FAMILIES, type Family } from '../../common/address.ts';
-import { baseChain, type Declaration, dynamicSet, HOOK_PRIORITY, IP, quoted } from '../../routing/nft.ts';
-import { CONTROL_PORT } from '../../routing/numbers.ts';
+import { FAMILIES, type Family } from '../common/address.ts';
+import { baseChain, type Declaration, dynamicSet, HOOK_PRIORITY, IP, quoted } from './nft.ts';
+import { CONTROL_PORT } from './numbers.ts';
 
 export const DIRECTIONS = ['received', 'sent'] as const;
 export type Direction = (typeof DIRECTIONS)[number];
@@ -34,7 +34,7 @@ export function trafficRules(tailscaleLink: string): Declaration[] {
         `count_${direction}`,
         { hook, priority },
         `${link} != ${quoted(tailscaleLink)} accept`,
-        ['sport', 'dport'].map((side) => `tcp ${side} ${CONTROL_PORT} accept`),
+        ['sport', 'dport'].map((side) => `meta l4proto { tcp, udp } th ${side} ${CONTROL_PORT} accept`),
         FAMILIES.map((family) => `update @${counterSet(direction, family)} { ${IP[family]} ${far} counter }`),
       ),
     ];

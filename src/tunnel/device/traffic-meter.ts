@@ -3,9 +3,11 @@ import { coalesce, now } from '../../common/async.ts';
 import { MEASURING } from '../../common/durations.ts';
 import type { HostSnapshot } from '../../routing/model.ts';
 import type { FeaturePlan } from '../../routing/plan.ts';
+import { counterSet, DIRECTIONS, type Direction, trafficRules } from '../../routing/traffic-counters.ts';
 import { type OwnerLookup, readOwners } from '../../tailnet/owners.ts';
-import type { Services } from '../services.ts';
-import { counterSet, DIRECTIONS, type Direction, trafficRules } from './traffic-rules.ts';
+import type { Controllers } from '../control/controllers.ts';
+import type { Platform } from '../platform.ts';
+import type { Registry } from '../state/registry.ts';
 
 /** Bytes to and from one peer and the networks behind it. They only grow. */
 export interface PeerTraffic extends Readonly<Record<Direction, number>> {
@@ -20,7 +22,7 @@ export interface TrafficReading {
   readonly size: number;
 }
 
-/** Counts each peer's traffic, by whichever path it goes, for as long as `on-demand` needs that. */
+/** Counts each peer's traffic, by whichever path it goes, for as long as `on-demand` or a trial needs that. */
 export class TrafficMeter {
   private readonly counters = new Map<string, ReadonlyMap<string, number>>();
   private readonly byNode = new Map<string, PeerTraffic>();
@@ -28,7 +30,11 @@ export class TrafficMeter {
   private hasTailnetChanged = false;
   private link = '';
 
-  constructor(private readonly services: Services) {}
+  constructor(
+    private readonly platform: Platform,
+    private readonly registry: Registry,
+    private readonly controllers: Controllers,
+  ) {}
 
   plan({ tailscaleLink }: HostSnapshot): FeaturePlan | undefined {
     this.link = tailscaleLink;
@@ -41,7 +47,7 @@ export class TrafficMeter {
 
   /** All that tailscaled itself has carried. It is far cheaper than a reading. */
   tailscaleBytes(): number {
-    const { rxBytes = 0, txBytes = 0 } = this.services.queries.counters(new Set([this.link])).get(this.link) ?? {};
+    const { rxBytes = 0, txBytes = 0 } = this.platform.queries.counters(new Set([this.link])).get(this.link) ?? {};
     return rxBytes + txBytes;
   }
 
@@ -59,14 +65,14 @@ export class TrafficMeter {
   }
 
   private isNeeded(): boolean {
-    const { settings, registry, tasks } = this.services;
-    const hasTunnels = registry.all().some(({ lifespan }) => lifespan === 'on-demand');
+    const { settings, tasks } = this.platform;
+    const hasTunnels = this.registry.all().some((tunnel) => this.controllers.of(tunnel).needsMeter);
     return !tasks.signal.aborted && (settings()['on-demand'].length > 0 || hasTunnels);
   }
 
   private async lookUpOwners(): Promise<OwnerLookup> {
     if (this.owners && !(this.hasTailnetChanged && now() > this.owners.freshUntil)) return this.owners.ownerOf;
-    const { api, tailnet, settings } = this.services;
+    const { api, tailnet, settings } = this.platform;
     const { leastMs, perNodeMs } = MEASURING.ownersLast;
     this.owners = undefined;
     this.hasTailnetChanged = false;
@@ -78,7 +84,7 @@ export class TrafficMeter {
   /** Adds what the set has counted since its last reading, and gives its size. */
   private async collect(set: string, direction: Direction): Promise<number> {
     const before = this.counters.get(set);
-    const current = await this.services.netfilter.bytesByAddress(set);
+    const current = await this.platform.netfilter.bytesByAddress(set);
     const grown = [...current].filter(([address, bytes]) => bytes !== before?.get(address));
     const ownerOf = grown.length > 0 ? await this.lookUpOwners() : undefined;
     for (const [address, bytes] of grown) {

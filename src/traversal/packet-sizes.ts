@@ -1,0 +1,15 @@
+import { type Endpoint, familyOf } from '../common/address.ts';
+
+/** A spliced tunnel gets its packets from Tailscale's link, which has this MTU. */
+export const TAILSCALE_MTU = 1280;
+
+/** The size of a probe that only asks whether anything gets through. Sizes are those of the whole IP packet. */
+export const SMALL_PROBE = 80;
+
+/** WireGuard pads what it carries to a multiple of this. */
+export const WIREGUARD_PADDING = 16;
+
+/** The size on the path of a packet that WireGuard carries to that endpoint: with its own header, UDP's and IP's. */
+export function outerSize(innerSize: number, { address }: Endpoint): number {
+  return innerSize + 32 + 8 + (familyOf(address) === 4 ? 20 : 40);
+}

@@ -1,0 +1,242 @@
+import { Backoff } from '../../common/backoff.ts';
+import { FALLBACK, TRIALS } from '../../common/durations.ts';
+import type { Reason } from '../../protocol/notices.ts';
+import { outerSize, TAILSCALE_MTU, WIREGUARD_PADDING } from '../../traversal/packet-sizes.ts';
+import type { Tunnel } from '../state/tunnel.ts';
+import type { Agenda } from './agenda.ts';
+import { type Counters, WAYS } from './counters.ts';
+import { Echoes } from './echoes.ts';
+import type { Proof, TunnelEvent } from './events.ts';
+import {
+  deliversAsMuch,
+  findLoss,
+  isMuchLater,
+  losesMore,
+  median,
+  percent,
+  roundTripLoss,
+  type Suspicion,
+} from './harm.ts';
+import type { Liveness } from './liveness.ts';
+import type { Standing } from './standing.ts';
+import { UNANSWERED } from './tcp-tests.ts';
+
+/** A train is paced a little above the traffic that the tunnel is to carry, but never fast enough to disturb it. */
+const TRAIN = { headroom: 1.2, mostBitsPerSecond: 2_000_000 } as const;
+/** How much of a train may be lost. After harm, the bar is higher. */
+const ALLOWED_LOSS = { usual: 0.15, afterHarm: 0.03 } as const;
+const LEG_WINDOWS = 2;
+
+/** The time from a doubt, or from the start of a proof, until the verdict. The traffic is on Tailscale meanwhile. */
+interface Inquiry {
+  readonly suspicion?: Suspicion;
+  /** Since when the traffic on Tailscale is being measured, if that is needed. */
+  legBegan?: number;
+  proof?: Proof;
+}
+
+/**
+ * The leader's judgement of whether a tunnel does harm. It proves the tunnel before that gets any traffic, watches the
+ * counters and echoes while it carries, and settles each doubt with a new proof and a short trial on Tailscale.
+ */
+export class Proofs {
+  /** How many proofs have begun. */
+  count = 0;
+  /** The rate of the traffic that the tunnel is to carry. */
+  trafficRate: number;
+  /** The last proof that the tunnel passed, with Tailscale's round trip at that time. */
+  passed: { readonly rttMs: number; readonly tailscaleRttMs: number | undefined } | undefined;
+  /** Set while the path is too narrow. */
+  pathMtu: number | undefined;
+  /** A host's firewall stops probes, although it lets test connections through. */
+  areBlocked = false;
+  readonly echoes: Echoes;
+  private inquiry: Inquiry | undefined;
+  /** After a proof without any echo: what the test connection that followed has shown. */
+  private tcpCheck: 'due' | 'passed' | undefined;
+  private hasDoneHarm = false;
+  /** What Tailscale did no better with, in the last trial. */
+  private excused = { loss: 0, rttMs: 0, at: 0 };
+  private readonly afterTie = new Backoff(TRIALS.afterTie);
+  private readonly afterHiddenHarm = new Backoff(FALLBACK.afterHiddenHarm);
+
+  constructor(
+    private readonly tunnel: Tunnel,
+    private readonly standing: Standing,
+    private readonly counters: Counters,
+    liveness: Liveness,
+  ) {
+    this.echoes = new Echoes(liveness);
+    // An on-demand tunnel is made for traffic, but its first proof begins before the rate of that is known here.
+    this.trafficRate = tunnel.lifespan === 'on-demand' ? TRAIN.mostBitsPerSecond : 0;
+  }
+
+  get trainRate(): number {
+    return Math.min(TRAIN.headroom * this.trafficRate, TRAIN.mostBitsPerSecond);
+  }
+
+  get isInquiring(): boolean {
+    return this.inquiry !== undefined;
+  }
+
+  get wantsMeter(): boolean {
+    return this.inquiry?.legBegan !== undefined;
+  }
+
+  /** Something else now keeps the traffic on Tailscale, so the evidence so far is void. */
+  interrupt(): void {
+    this.inquiry = undefined;
+    this.tcpCheck = undefined;
+    this.areBlocked = false;
+  }
+
+  note(event: TunnelEvent, agenda: Agenda): void {
+    if (event.type === 'echo') this.echoes.noteEcho(event.rttMs);
+    else if (event.type === 'demand') this.trafficRate = event.bitsPerSecond;
+    else if (event.type === 'prove' && this.inquiry)
+      this.afterProof(this.inquiry, event.result ?? 'unanswered', agenda);
+    else if (event.type === 'test' && this.tcpCheck === 'due') {
+      this.tcpCheck = typeof event.result === 'object' ? 'passed' : undefined;
+      // The path may just have come back, so the probes get another chance before they count as blocked.
+      if (this.tcpCheck) this.standing.retry.skipPause();
+    }
+  }
+
+  /** Is called only while nothing else stands in the tunnel's way. `mayTry` is false during a benchmark. */
+  review(agenda: Agenda, peerLeaseSeconds: number, mayTry: boolean): void {
+    const { standing } = this;
+    if (standing.carryingSince !== undefined) {
+      const hasTraffic = this.counters.hasTraffic(agenda.now);
+      const isUnanswered = !this.areBlocked && this.echoes.areMissing(agenda, hasTraffic, peerLeaseSeconds);
+      const suspicion = mayTry ? this.findSuspicion(standing.carryingSince, agenda.now) : undefined;
+      if (suspicion || isUnanswered) this.beginTrial(suspicion, agenda);
+    }
+    if (this.tcpCheck === 'due') agenda.start('test');
+    else if (this.inquiry?.proof) this.conclude(this.inquiry, this.inquiry.proof, agenda);
+    if (this.areBlocked || this.tcpCheck === 'due' || this.inquiry?.proof || !(standing.fault || this.inquiry)) return;
+    if (!agenda.start('prove', this.inquiry ? agenda.now : standing.nextTestAt)) return;
+    this.inquiry ??= {};
+    this.count++;
+  }
+
+  private findSuspicion(since: number, now: number): Suspicion | undefined {
+    const { wire, tailscaleTrips } = this.counters;
+    const { trips } = this.echoes;
+    const rttMs = trips.length > 1 ? Math.min(...trips) : 0;
+    const isLate = isMuchLater(rttMs, median(tailscaleTrips) ?? Number.POSITIVE_INFINITY);
+    if (isLate || WAYS.some((way) => (wire[way].over(1)?.lostBytes ?? 0) > 0)) this.excused.at = now;
+    if (now - this.excused.at > TRIALS.calmMs) this.excused = { loss: 0, rttMs: 0, at: now };
+    if (now < this.afterTie.readyAt) return undefined;
+    const busiestFirst = WAYS.toSorted((a, b) => (wire[b].over(1)?.offered ?? 0) - (wire[a].over(1)?.offered ?? 0));
+    for (const way of busiestFirst) {
+      const figures = findLoss(wire[way], since, now, this.excused.loss);
+      if (figures) return { ...figures, way, rttMs };
+    }
+    const [way = 'out'] = busiestFirst;
+    const figures = isLate && rttMs > 1.5 * this.excused.rttMs ? wire[way].over(1) : undefined;
+    return figures && { ...figures, loss: 0, way, rttMs };
+  }
+
+  /** Without a suspicion, the echoes have stopped. */
+  private beginTrial(suspicion: Suspicion | undefined, agenda: Agenda): void {
+    const finding = suspicion ? this.describe(suspicion) : UNANSWERED.text;
+    this.standing.beginTrial(`${finding}, so Tailscale is being tried`);
+    this.trafficRate = suspicion?.offered ?? 0;
+    const proof = this.areBlocked ? { loss: 0, rttMs: 0 } : undefined;
+    this.inquiry = { suspicion, legBegan: suspicion && agenda.now, proof };
+  }
+
+  private afterProof(inquiry: Inquiry, proof: Proof | 'unanswered', agenda: Agenda): void {
+    const wasTcpPassed = this.tcpCheck === 'passed';
+    this.tcpCheck = undefined;
+    this.pathMtu = undefined;
+    if (proof === 'unanswered') {
+      this.fail(UNANSWERED, agenda);
+      this.areBlocked = wasTcpPassed;
+      if (wasTcpPassed) this.standing.pass(agenda.now);
+      else this.tcpCheck = 'due';
+    } else if (proof.largest !== undefined) {
+      this.pathMtu = pathMtuFor(this.tunnel, proof.largest);
+      this.fail(tooNarrow(this.tunnel, this.pathMtu), agenda);
+    } else {
+      inquiry.proof = proof;
+      if (proof.loss <= this.allowedLoss) return;
+      // The real traffic may be crowding the train out, on a link that both paths share.
+      inquiry.legBegan ??= agenda.now;
+      if (this.standing.fault) this.standing.fail(lostProbes(proof), agenda);
+    }
+  }
+
+  private conclude({ suspicion, legBegan }: Inquiry, proof: Proof, agenda: Agenda): void {
+    const { now } = agenda;
+    const { counters, standing } = this;
+    const leg = legBegan === undefined ? undefined : counters.leg(legBegan, LEG_WINDOWS);
+    if (legBegan !== undefined && !leg && !agenda.isDue(legBegan + TRIALS.longestLegMs, 'the end of a trial')) return;
+    const tailscaleRttMs = median(counters.tailscaleTrips);
+    const isLate = (rttMs: number): boolean => isMuchLater(rttMs, tailscaleRttMs ?? Number.POSITIVE_INFINITY);
+    const delay = (rttMs: number): Reason => ({
+      code: 'delay',
+      text: `its round trip was ${Math.round(rttMs)} ms, against ${Math.round(tailscaleRttMs ?? 0)} ms on Tailscale`,
+    });
+
+    let harm: Reason | undefined;
+    const there = suspicion && leg?.[suspicion.way];
+    if (suspicion && there && deliversAsMuch(suspicion, there)) {
+      const text = `${this.describe(suspicion)}, against ${percent(there.loss)} on Tailscale`;
+      if (losesMore(suspicion, there, proof.loss)) harm = { code: 'lossy', text };
+      else if (isLate(suspicion.rttMs)) harm = delay(suspicion.rttMs);
+    }
+    const isTrainLost = leg !== undefined && proof.loss > this.allowedLoss + roundTripLoss(leg);
+    const shown = isTrainLost ? lostProbes(proof) : isLate(proof.rttMs) ? delay(proof.rttMs) : undefined;
+    if (leg && !suspicion && !this.hasDoneHarm) this.trafficRate = Math.max(leg.out.offered, leg.in.offered);
+
+    const reason = harm ?? shown;
+    if (reason) {
+      this.hasDoneHarm ||= harm !== undefined;
+      this.fail(reason, agenda);
+      if (!shown) standing.holdDown.readyAt = now + this.afterHiddenHarm.fail(now);
+      return;
+    }
+    if (suspicion) {
+      this.excused = { loss: suspicion.loss, rttMs: suspicion.rttMs, at: now };
+      if (now > this.afterTie.readyAt + TRIALS.afterTie.longestMs) this.afterTie.reset();
+      this.afterTie.fail(now);
+    }
+    this.inquiry = undefined;
+    this.hasDoneHarm = false;
+    this.trafficRate = 0;
+    this.passed = { rttMs: proof.rttMs, tailscaleRttMs };
+    this.echoes.restart(proof.rttMs, now);
+    standing.pass(now);
+  }
+
+  private get allowedLoss(): number {
+    return this.hasDoneHarm ? ALLOWED_LOSS.afterHarm : ALLOWED_LOSS.usual;
+  }
+
+  private fail(reason: Reason, agenda: Agenda): void {
+    this.inquiry = undefined;
+    this.standing.fail(reason, agenda);
+    this.standing.retry.fail(agenda.now);
+  }
+
+  private describe({ loss, way, rttMs }: Suspicion): string {
+    if (loss === 0) return `its round trip has grown to ${Math.round(rttMs)} ms`;
+    return `it lost ${percent(loss)} of the traffic ${way === 'out' ? 'to' : 'from'} ${this.tunnel.peer.name}`;
+  }
+}
+
+function lostProbes({ loss }: Proof): Reason {
+  return { code: 'lossy', text: `it lost ${percent(loss)} of a train of full-size probes` };
+}
+
+/** Probes find the MTU only to within WireGuard's padding, so the punch's figure stands if it agrees. */
+export function pathMtuFor({ path }: Tunnel, largest: number): number {
+  const least = outerSize(largest, path.endpoint);
+  return path.mtu >= least && path.mtu < least + WIREGUARD_PADDING ? path.mtu : least;
+}
+
+export function tooNarrow({ path }: Tunnel, pathMtu: number): Reason {
+  const needed = outerSize(TAILSCALE_MTU, path.endpoint);
+  return { code: 'narrow-path', text: `the path's MTU is ${pathMtu} bytes, and full-size packets need ${needed}` };
+}

@@ -1,0 +1,64 @@
+import type { CounterMark } from '../../protocol/notices.ts';
+
+/** Enough for ten seconds of quick readings. */
+const MARKS_KEPT = 24;
+/** Loss counts only beyond the largest shortfall of this many marks, since bytes that are merely late are made up. */
+const BASELINE_MARKS = 3;
+
+/** One direction of a path, over some time. */
+export interface Figures {
+  /** What was sent and what arrived, in bits a second. */
+  readonly offered: number;
+  readonly delivered: number;
+  readonly lostBytes: number;
+  /** The share of the bytes sent. */
+  readonly loss: number;
+}
+
+/** The latest marks of one direction. A window is the time between two of them. */
+export class Series {
+  private marks: (CounterMark & { readonly seenAt: number })[] = [];
+
+  get last(): CounterMark | undefined {
+    const last = this.marks.at(-1);
+    return last && { at: last.at, sent: last.sent, received: last.received };
+  }
+
+  /** A mark's own time is on the receiver's clock, and `now` on this host's. */
+  add(mark: CounterMark, now: number): void {
+    const { last } = this;
+    if (mark.at === last?.at) return;
+    // One of the daemons has restarted.
+    if (last && (mark.at < last.at || mark.sent < last.sent || mark.received < last.received)) this.marks = [];
+    this.marks = [...this.marks.slice(1 - MARKS_KEPT), { ...mark, seenAt: now }];
+  }
+
+  /** The number of windows that began at or after that time. */
+  windowsSince(time: number): number {
+    return Math.max(0, this.marks.filter(({ seenAt }) => seenAt >= time).length - 1);
+  }
+
+  /** The figures of so many windows together, without the `skipped` latest. Undefined if there are not that many. */
+  over(windows: number, skipped = 0): Figures | undefined {
+    const end = this.marks.length - 1 - skipped;
+    const start = end - windows;
+    const from = this.marks[start];
+    const to = this.marks[end];
+    if (!from || !to || from === to) return undefined;
+    const shortfall = ({ sent, received }: CounterMark): number => sent - received;
+    const baseline = Math.max(...this.marks.slice(Math.max(0, start + 1 - BASELINE_MARKS), start + 1).map(shortfall));
+    const sent = to.sent - from.sent;
+    const lostBytes = Math.min(sent, Math.max(0, shortfall(to) - baseline));
+    const rate = (bytes: number): number => (8000 * bytes) / (to.at - from.at);
+    return {
+      offered: rate(sent),
+      delivered: rate(to.received - from.received),
+      lostBytes,
+      loss: sent && lostBytes / sent,
+    };
+  }
+
+  since(time: number): Figures | undefined {
+    return this.over(this.windowsSince(time));
+  }
+}

@@ -1,0 +1,74 @@
+// Shows what a tunnel can carry, with probes alone: whether anything crosses it, whether full-size packets do, and how
+// many of a short paced train are lost.
+
+import { pollUntil } from '../../common/async.ts';
+import { FALLBACK, PROBES } from '../../common/durations.ts';
+import type { Reporter } from '../../common/report.ts';
+import { SMALL_PROBE, WIREGUARD_PADDING } from '../../traversal/packet-sizes.ts';
+import type { Proof } from '../control/events.ts';
+import { agreeOnMtu } from '../lifecycle/steps.ts';
+import type { Services } from '../services.ts';
+import type { Tunnel } from '../state/tunnel.ts';
+
+const FIRST_PINGS = 8;
+const LIGHT_TRAIN_PROBES = 16;
+/** A size is tried with this many probes, so that chance loss does not make a path look narrow. */
+const PROBES_PER_SIZE = 4;
+
+/** The train has the rate of the traffic that the tunnel is to carry. Without one, it is a short burst. */
+export async function prove(
+  { probes }: Services,
+  tunnel: Tunnel,
+  size: number,
+  bitsPerSecond: number,
+): Promise<Proof | 'unanswered'> {
+  const pings = { size: SMALL_PROBE, count: FIRST_PINGS, everyMs: PROBES.retryMs, enough: 1 };
+  const [firstMs] = await probes.exchange(tunnel, pings, PROBES.stragglersMs);
+  if (firstMs === undefined) return 'unanswered';
+  const stragglersMs = PROBES.stragglersMs + 2 * firstMs;
+
+  const count = Math.max(LIGHT_TRAIN_PROBES, Math.ceil((bitsPerSecond * PROBES.trainMs) / (8000 * size)));
+  const everyMs = (count > LIGHT_TRAIN_PROBES ? PROBES.trainMs : PROBES.lightTrainMs) / count;
+  const trips = await probes.exchange(tunnel, { size, count, everyMs }, stragglersMs);
+  const proof = { loss: 1 - trips.length / count, rttMs: Math.min(firstMs, ...trips) };
+  if (trips.length > 0) return proof;
+
+  const echoesOf = async (tried: number, enough: number): Promise<number> =>
+    (await probes.exchange(tunnel, { size: tried, count: PROBES_PER_SIZE, everyMs: 1, enough }, stragglersMs)).length;
+  let passes = SMALL_PROBE;
+  for (let fails = size; fails - passes > WIREGUARD_PADDING; ) {
+    const middle = WIREGUARD_PADDING * Math.round((passes + fails) / (2 * WIREGUARD_PADDING));
+    if (await echoesOf(middle, 1)) passes = middle;
+    else fails = middle;
+  }
+  // On a path that loses nearly everything, or that has just come back, the search has ended at a size by chance.
+  const isLimit = (await echoesOf(passes, 3)) >= 3 && (await echoesOf(size, 1)) === 0;
+  return isLimit ? { ...proof, largest: passes } : proof;
+}
+
+/** Lowers a configured tunnel's MTU to the largest packet that gets through, and gives that size if it is less. */
+export async function fitMtu(services: Services, tunnel: Tunnel): Promise<number | undefined> {
+  const link = await services.queries.link(tunnel.interface);
+  const proof = link && (await prove(services, tunnel, link.mtu, 0));
+  if (typeof proof !== 'object' || proof.largest === undefined) return undefined;
+  await agreeOnMtu(services, tunnel, proof.largest);
+  return proof.largest;
+}
+
+/** Waits until a new tunnel carries the traffic, or has failed its first proof, and says which. */
+export async function awaitFirstProof(services: Services, tunnel: Tunnel, report: Reporter): Promise<void> {
+  const controller = services.controllers.of(tunnel);
+  const isDecided = async (): Promise<boolean> => {
+    const code = controller.fault?.code;
+    return code === undefined || code === 'narrow-path' || code === 'slower' || code === 'closing';
+  };
+  await pollUntil(isDecided, FALLBACK.firstProofMs, services.tasks.signal);
+  const { fault } = controller;
+  if (fault) {
+    const advice = fault.code === 'unanswered' ? ". Check both hosts' firewalls." : '';
+    return report.warn(`Traffic stays on Tailscale for now: ${fault.text}${advice}`);
+  }
+  // The rules that send the traffic into the tunnel may still be loading.
+  await services.reconcile();
+  report.step(`Traffic for ${tunnel.peer.name} now goes through it, under the tailnet's ACLs`);
+}
