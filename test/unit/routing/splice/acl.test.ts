@@ -9,6 +9,7 @@ const ALLOW_ALL = [aclRule(ANYWHERE, ANYWHERE, ALL_PORTS)];
 const fromAlice = (ports: number[], more = {}) => aclRule([ALICE, ALICE6], [SELF, SELF6], ports, more);
 const V6 = { from: ALICE6, to: SELF6 };
 const [PING, PING6] = [{ protocol: 'icmp' }, { ...V6, protocol: 'icmpv6' }] as const;
+const PROBE = { protocol: 'udp', sport: 642, dport: 642 } as const;
 
 type Row = [verdict: 'admit' | 'drop', what: string, packet: Partial<Packet>];
 
@@ -47,6 +48,12 @@ table('with no rules', {}, [
   ['drop', 'a router advertisement', { ...PING6, icmpType: 'nd-router-advert' }],
   ['admit', "the daemon's test connection", { sport: 600, dport: 642 }],
   ['drop', 'a test port to another port', { sport: 600, dport: 22 }],
+  ['admit', "the daemon's probe", PROBE],
+  ['admit', 'its probe over IPv6', { ...PROBE, ...V6 }],
+  ['drop', "UDP to the probes' port from another", { ...PROBE, sport: 643 }],
+  ['drop', "UDP from the probes' port to another", { ...PROBE, dport: 643 }],
+  ['drop', "TCP between the probes' ports", { ...PROBE, protocol: 'tcp' }],
+  ['drop', "SCTP between the probes' ports", { ...PROBE, protocol: 'sctp' }],
 ]);
 
 table('with shields up', { filter: ALLOW_ALL, prefs: { ShieldsUp: true } }, NOTHING_NEW);
@@ -240,6 +247,8 @@ table('routed traffic', ROUTED, [
   ['admit', 'the same over IPv6', { from: 'fd02::5', to: SELF6, dport: 80 }],
   ['drop', 'her subnet to a closed port', { from: '10.2.0.5', dport: 81 }],
   ['drop', 'her subnet to the control port', { from: '10.2.0.5', sport: 600, dport: 642 }],
+  ['drop', 'a probe from her subnet', { ...PROBE, from: '10.2.2.5' }],
+  ['drop', 'a probe to our subnet', { ...PROBE, to: '10.1.2.5' }],
   ['drop', 'a part of her subnet that the rule leaves out', { from: '10.2.2.5', dport: 80 }],
   ['drop', 'a part of her subnet for which another node has a longer prefix', { from: '10.2.0.200', dport: 80 }],
   ['drop', "alice herself by her subnet's rule", { dport: 80 }],

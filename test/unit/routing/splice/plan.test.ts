@@ -23,6 +23,7 @@ const OPEN = open(0, 65535);
 const OUT = { from: SELF, to: ALICE, dport: 80 };
 const IN = { from: ALICE, to: SELF, dport: 80 };
 const V6 = { from: SELF6, to: ALICE6 };
+const PROBE = { protocol: 'udp', sport: 642, dport: 642 };
 const NOT_CARRYING = { alice: { isCarrying: false } };
 const replyTo = ({ from, to, sport, dport, ...rest }: Packet) => ({
   ...rest,
@@ -77,6 +78,12 @@ table('while it does not carry', NOT_CARRYING, [
   ['tailscale', 'her subnet', { to: '10.2.0.5' }],
   ['tailscale', "the test's ports in her subnet", { to: '10.2.0.5', sport: 600, dport: 642 }],
   ['alice', 'a test connection', { sport: 600, dport: 642 }],
+  ['alice', 'a probe', PROBE],
+  ['alice', 'a probe over IPv6', { ...PROBE, ...V6 }],
+  ['tailscale', "UDP to the probes' port from another", { ...PROBE, sport: 643 }],
+  ['tailscale', "UDP from the probes' port to another", { ...PROBE, dport: 643 }],
+  ['tailscale', "the probes' ports in her subnet", { ...PROBE, to: '10.2.0.5' }],
+  ['tailscale', "a forwarded packet with the probes' ports", { ...PROBE, from: '192.168.1.9' }],
   ['carol', "carol's traffic", { to: CAROL }],
 ]);
 
@@ -103,10 +110,12 @@ test("the gate's mark is gone before the host's firewall sees the packet", async
 test.for([
   { ...IN, sport: 600, dport: 642 },
   { from: ALICE6, to: SELF6, sport: 642, dport: 600, flags: ['syn', 'ack'] },
-])('a test passes only through the tunnel: %j', async (packet) => {
+  { ...IN, ...PROBE },
+  { from: ALICE6, to: SELF6, ...PROBE },
+])('a test or probe passes only through the tunnel: %j', async (packet) => {
   const host = await splicedHost(OPEN);
   expect([host.receive('alice', packet), host.receive('tailscale', packet)]).toEqual([true, false]);
-  expect(host.receive('tailscale', { ...packet, sport: 642, dport: 642 })).toBe(true);
+  expect(host.receive('tailscale', { ...packet, sport: 643, dport: 642 })).toBe(true);
 });
 
 test("on the loopback, the gate judges the tunnels' packets and leaves the host's own alone", async () => {
