@@ -5,7 +5,7 @@ import { NOTHING } from '../../../src/routing/model.ts';
 import { CONTROL_PORT, HOP_LINK, TABLE } from '../../../src/routing/numbers.ts';
 import { snapshot } from '../support/hosts.ts';
 import { createNftables } from '../support/nftables.ts';
-import { finish } from './clock.ts';
+import { finish, pause } from './clock.ts';
 import type { Internet } from './internet.ts';
 import { Kernel } from './kernel.ts';
 import { type Life, openPlatform } from './platform.ts';
@@ -22,6 +22,10 @@ export class Host {
   mayCall = true;
   /** What its own firewall does with test connections and measurements. */
   inboundTcp: 'accept' | 'drop' | 'reject' = 'accept';
+  /** Whether its own firewall drops the peer's probes. */
+  dropsProbes = false;
+  /** How long its daemon may have to wait for the CPU before it sees a message or a probe. */
+  lagMs = 0;
   /** The tailnet that it is on. */
   scope = '';
   /** What each run of the reconciler reports. It changes nothing on the host if one of these concerns the whole host. */
@@ -40,6 +44,8 @@ export class Host {
   readonly kernel: Kernel;
   readonly disk = new Map<string, string>();
   readonly dns = new Map<string, string[]>();
+  /** The daemon's UDP socket on each address. */
+  readonly probeSockets = new Map<string, (data: Buffer, from: object) => void>();
   readonly lines: string[] = [];
   readonly byteCounters = { bytes_sent4: new Map(), bytes_received4: new Map() };
   private readonly tailscaleCounters = { rxBytes: 0, txBytes: 0 };
@@ -53,7 +59,7 @@ export class Host {
   ) {
     const number = hosts.push(this);
     this.tailscaled = new Tailscaled(name, number, () => hosts.map(({ tailscaled }) => tailscaled));
-    this.kernel = new Kernel(internet, `198.51.100.${number}`, number * 10_000);
+    this.kernel = new Kernel(internet, name, `198.51.100.${number}`, number * 10_000);
     this.apply(() => NOTHING);
   }
 
@@ -139,6 +145,10 @@ export class Host {
     this.journal.push(`${(performance.now() / 1000).toFixed(2)} ${this.name}: ${message}`);
   }
 
+  busy() {
+    return this.lagMs > 0 ? pause(this.lagMs * Math.random()) : undefined;
+  }
+
   // The kernel
 
   /** The reconciler's part. */
@@ -172,23 +182,36 @@ export class Host {
     return this.nft.send({ from: this.address, to: peer.address, dport: 8000, ...packet });
   }
 
-  /** Sends a packet to a tailnet address by whichever way the rules say. `onArrival` learns that way, if it gets in. */
-  sendPacket(peer: Host, given: object, bytes: number, onArrival: (way: 'tunnel' | 'tailscale') => void) {
+  /** Sends packets to a tailnet address by whichever way the rules say. `onArrival` learns that way, if any get in. */
+  sendPacket(peer: Host, given: object, bytes: number, onArrival: (way: string, count: number) => void, sent = 1) {
     const packet = { from: this.address, to: peer.address, dport: 8000, ...given };
     const way = this.nft.send(packet);
-    const count = (counters: Map<string, number>, address: string) =>
+    const meter = (counters: Map<string, number>, address: string, count: number) =>
       [packet.dport, packet.sport].includes(CONTROL_PORT) ||
-      counters.set(address, (counters.get(address) ?? 0) + bytes);
-    function arrive(by: string) {
-      if (by === 'tailscale') peer.tailscaleCounters.rxBytes += bytes;
+      counters.set(address, (counters.get(address) ?? 0) + count * bytes);
+    function arrive(by: string, count: number) {
+      if (by === 'tailscale') peer.tailscaleCounters.rxBytes += count * bytes;
       if (!peer.nft.receive(by, packet)) return;
-      count(peer.byteCounters.bytes_received4, packet.from);
-      onArrival(by === 'tailscale' ? by : 'tunnel');
+      meter(peer.byteCounters.bytes_received4, packet.from, count);
+      onArrival(by === 'tailscale' ? by : 'tunnel', count);
     }
-    count(this.byteCounters.bytes_sent4, packet.to);
-    if (way !== 'tailscale') return this.kernel.devices.get(way)?.send('data', { from: packet.from, bytes, arrive });
-    this.tailscaleCounters.txBytes += bytes;
-    this.internet.sendByTailnet(() => arrive(way));
+    meter(this.byteCounters.bytes_sent4, packet.to, sent);
+    const payload = { from: packet.from, bytes, count: sent, arrive };
+    if (way !== 'tailscale') return this.kernel.devices.get(way)?.send('data', payload);
+    this.tailscaleCounters.txBytes += sent * bytes;
+    this.internet.sendByTailnet(this.name, bytes, sent, (count) => arrive(way, count));
+  }
+
+  /** A datagram of the daemon's, between a tunnel's inner addresses. */
+  sendProbe(from: string, to: string, data: Buffer) {
+    const peer = this.findPeer(to) ?? this.peer;
+    const bytes = data.length + 28;
+    const arrive = async () => {
+      await peer.busy();
+      if (!peer.dropsProbes) peer.probeSockets.get(to)?.(data, { address: from, port: CONTROL_PORT });
+    };
+    if (to !== peer.address) return this.device()?.send('data', { from, bytes, count: 1, arrive });
+    this.sendPacket(peer, { protocol: 'udp', sport: CONTROL_PORT, dport: CONTROL_PORT }, bytes, arrive);
   }
 
   /** How a program's packet reaches the internet: `direct`, `blocked`, or by a tunnel's interface. */

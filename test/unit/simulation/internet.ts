@@ -1,4 +1,5 @@
 import { pause } from './clock.ts';
+import { Path } from './path.ts';
 
 /** A repeatable stand-in for Math.random (mulberry32). */
 export function seeded(seed: number) {
@@ -21,6 +22,8 @@ export class Internet {
   isDirectCut = false;
   /** What a bulk transfer gets by each path. */
   mbps = { tunnel: 200, tailscale: 20 };
+  readonly direct = new Path();
+  readonly tailnet = new Path();
   readonly listeners = new Map<string, (packet, from) => void>();
   readonly deadPorts = new Set<number>();
 
@@ -28,31 +31,34 @@ export class Internet {
     return this.delayMs * (0.5 + Math.random());
   }
 
-  send(from, to, packet) {
+  send(sender: string, from, to, packet, size: number) {
     if (this.isCut || this.isDirectCut || this.deadPorts.has(from.port) || Math.random() < this.loss) return;
-    setTimeout(() => this.listeners.get(`${to.address}:${to.port}`)?.(packet, from), this.transit());
+    const { count, lateMs } = this.direct.carry(sender, size, packet.payload?.count);
+    const arrived = packet.payload ? { ...packet, payload: { ...packet.payload, count } } : packet;
+    if (count > 0) setTimeout(() => this.listeners.get(`${to.address}:${to.port}`)?.(arrived, from), this.transit() + lateMs);
   }
 
-  /** One packet's journey through tailscaled. */
-  sendByTailnet(arrive: () => void) {
-    if (!this.losesOnTailnet()) setTimeout(arrive, this.transit());
-  }
-
-  private losesOnTailnet() {
-    return this.isCut || this.isTailnetCut || Math.random() < this.loss;
+  /** A journey through tailscaled. It says whether anything will arrive. */
+  sendByTailnet(sender: string, size: number, sent: number, arrive: (count: number) => void) {
+    if (this.isCut || this.isTailnetCut || Math.random() < this.loss) return false;
+    const { count, lateMs } = this.tailnet.carry(sender, size + 60, sent);
+    if (count > 0) setTimeout(() => arrive(count), this.transit() + lateMs);
+    return count > 0;
   }
 
   /** One TCP segment's journey through tailscaled, with its retransmissions. */
-  async carry() {
-    for (let timeout = 200; this.losesOnTailnet(); timeout = Math.min(timeout * 2, 60_000)) {
-      await pause(timeout);
-    }
-    await pause(this.transit());
+  carry(sender: string, size = 60) {
+    return new Promise((resolve) => {
+      const transmit = (timeoutMs: number) =>
+        this.sendByTailnet(sender, Math.min(size, 1280), 1, resolve) ||
+        setTimeout(() => transmit(Math.min(timeoutMs * 2, 60_000)), timeoutMs);
+      transmit(200);
+    });
   }
 
   /** The two ends of a WebSocket. Unless it is a control connection, its pings end it after 12 s without progress. */
-  wires(purpose: string) {
-    const ends = [0, 1].map(() => ({ inbox: [], queue: Promise.resolve(), isClosed: false, listeners: undefined }));
+  wires(purpose: string, hosts) {
+    const ends = hosts.map((host) => ({ host, inbox: [], queue: Promise.resolve(), isClosed: false, listeners: undefined }));
     const drain = (end) => {
       while (end.listeners && end.inbox.length > 0) {
         const text = end.inbox.shift();
@@ -72,7 +78,7 @@ export class Internet {
     };
     const post = (from, to, text) => {
       const stuck = purpose !== 'line' && setTimeout(() => ends.map(fallSilent), 12_000);
-      from.queue = Promise.all([from.queue, this.carry()]).then(() => {
+      from.queue = Promise.all([from.queue, this.carry(from.host.name, text?.length).then(() => to.host.busy())]).then(() => {
         clearTimeout(stuck);
         arrive(to, text);
       });

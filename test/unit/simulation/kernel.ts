@@ -11,12 +11,15 @@ const zeroes = () => ({ rxBytes: 0, rxPackets: 0, txBytes: 0, txPackets: 0 });
 export interface Payload {
   from: string;
   bytes: number;
-  arrive(device: string): void;
+  /** A burst of equal packets travels as one. */
+  count: number;
+  arrive(device: string, count: number): void;
 }
 
 /** As much of a WireGuard device as the daemon can observe: handshakes and their rate limit, keepalives, roaming. */
 class Device {
   listenPort = 0;
+  mtu = 1420;
   endpoint;
   presharedKey: string;
   allowedIps: string[] = [];
@@ -86,7 +89,7 @@ class Device {
     this.count('tx', kind, payload);
     if (kind !== 'initiation') clearTimeout(this.timers.passive);
     const { ownKey: key, presharedKey } = this;
-    this.kernel.send(this.listenPort, this.endpoint, { kind, key, presharedKey, payload });
+    this.kernel.send(this.listenPort, this.endpoint, { kind, key, presharedKey, payload }, this.sizeOf(kind, payload));
   }
 
   private receive({ kind, key, presharedKey, payload }, from) {
@@ -95,19 +98,25 @@ class Device {
     this.count('rx', kind, payload);
     this.endpoint = from;
     if (kind === 'data') this.after('passive', 10_000, () => this.send('keepalive'));
-    if (payload && this.allowedIps.some((network) => isFrom(network, payload.from))) payload.arrive(this.name);
+    if (payload && this.allowedIps.some((network) => isFrom(network, payload.from))) payload.arrive(this.name, payload.count);
     if (kind !== 'initiation' && kind !== 'response') return;
     this.lastHandshake = Date.now();
     clearTimeout(this.timers.retry);
     this.transmit(kind === 'initiation' ? 'response' : 'keepalive');
   }
 
+  private sizeOf(kind, payload?: Payload) {
+    return payload ? SIZES.keepalive + Math.min(this.mtu, 16 * Math.ceil(payload.bytes / 16)) : SIZES[kind];
+  }
+
   private count(direction, kind, payload?: Payload) {
-    const bytes = SIZES[kind] + 16 * Math.ceil((payload?.bytes ?? 0) / 16);
-    for (const counters of kind === 'data' ? [this.counters, this.tunCounters] : [this.counters]) {
-      counters[`${direction}Packets`]++;
-      counters[`${direction}Bytes`] += bytes;
-    }
+    const count = payload?.count ?? 1;
+    const add = (counters, bytes: number) => {
+      counters[`${direction}Packets`] += count;
+      counters[`${direction}Bytes`] += count * bytes;
+    };
+    add(this.counters, this.sizeOf(kind, payload));
+    if (kind === 'data') add(this.tunCounters, payload?.bytes ?? SIZES.data);
     if (this.keepalive) this.after('persistent', this.keepalive * 1000, () => this.send('keepalive'));
   }
 
@@ -127,6 +136,7 @@ export class Kernel {
 
   constructor(
     private readonly internet: Internet,
+    private readonly hostName: string,
     readonly address: string,
     firstPort: number,
   ) {
@@ -143,8 +153,8 @@ export class Kernel {
     this.internet.listeners.delete(`${this.address}:${port}`);
   }
 
-  send(port: number, to, packet) {
-    this.internet.send({ address: this.address, port }, to, packet);
+  send(port: number, to, packet, size = packet.length) {
+    this.internet.send(this.hostName, { address: this.address, port }, to, packet, size + 28);
   }
 
   remove(name: string) {
@@ -179,7 +189,7 @@ export class Kernel {
 
   readonly backend = {
     create: async (name) => void this.devices.set(name, new Device(this, name)),
-    start: async () => undefined,
+    start: async (name, mtu) => void Object.assign(this.devices.get(name) ?? {}, { mtu }),
     change: (name, change) => this.change(name, change),
     cycleKeepalive: async (name, publicKey, values) => {
       for (const keepalive of values) await this.change(name, { peer: { publicKey, keepalive } });

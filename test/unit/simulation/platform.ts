@@ -57,7 +57,7 @@ export function openPlatform(host, life: Life, planner: Planner) {
     ...mapValues(
       {
         links: () => [],
-        link: (name) => kernel.devices.has(name) && { name, index: 1, mtu: 1420 },
+        link: (name) => kernel.devices.has(name) && { name, index: 1, mtu: kernel.devices.get(name).mtu },
         foreignRoutes: () => [],
         pathMtu: () => 1500,
         localAddresses: () => [{ address: kernel.address, exposed: true }],
@@ -92,6 +92,12 @@ export function openPlatform(host, life: Life, planner: Planner) {
       connect: (options) => connect(host, host.findPeer(options.host), options, life),
       adopt: (socket) => new Stream((onread) => Object.assign(socket, { onread })),
     },
+    openProbeSocket: mortal((address, onMessage) => {
+      const close = () => life.closers.delete(close) && host.probeSockets.delete(address);
+      life.closers.add(close);
+      host.probeSockets.set(address, onMessage);
+      return { close, send: mortal((data, to) => host.sendProbe(address, to, data)) };
+    }),
     wireguard: {
       choose: slow(() => backend),
       backend: mortal(() => backend),
@@ -141,14 +147,14 @@ function openSocket({ kernel }, life: Life, wanted: number) {
 async function dial(host, life: Life, pair, purpose: string, signal: AbortSignal) {
   const { internet } = host;
   const peer = host.findPeer(pair.peer.addresses[0]);
-  const roundTrip = () => internet.carry().then(() => internet.carry());
+  const roundTrip = () => internet.carry(host.name).then(() => internet.carry(peer.name));
   const answered = host.mayCall ? roundTrip().then(() => true) : new Promise(() => undefined);
   if (!(await abortable(within(8000, answered), signal)) || life.isOver) throw unreachable(pair);
   if (!peer.isRunning) throw new WirescaleError('peer-has-no-daemon', `No daemon on ${peer.name}.`, { hint: '' });
   const { daemon, life: peerLife } = peer;
   const caller = await daemon.tailnet.identify(host.address).catch(() => undefined);
   if (!caller) throw new WirescaleError('protocol-error', `${peer.name} did not accept the call.`, { hint: '' });
-  const [ours, theirs] = internet.wires(purpose);
+  const [ours, theirs] = internet.wires(purpose, [host, peer]);
   life.closers.add(ours.close);
   peerLife.closers.add(theirs.close);
   onCall(daemon, { wire: peer.tap(theirs, purpose), pair: caller }, purpose);

@@ -6,6 +6,7 @@ import { Host } from './host.ts';
 import { Internet, seeded } from './internet.ts';
 
 export { finish, pass, secondsUntil, suspend, useVirtualTime } from './clock.ts';
+export { startBulk, startFlow } from './senders.ts';
 
 export interface WorldOptions {
   /** For `configured`, alice and bob have a peer file for each other. For `transparent`, all accept everyone. */
@@ -54,31 +55,4 @@ export async function upgraded(options: WorldOptions = {}, settings = {}) {
   await finish(sim.alice.upgrade(settings));
   await pass(3);
   return sim;
-}
-
-/** Ten packets a second to a peer's tailnet address, at that rate, with a record of how they arrived. */
-export function startFlow(from: Host, to = from.peer, kbps = 100, packet = {}) {
-  let counts = { sent: 0, tunnel: 0, tailscale: 0 };
-  const flow = {
-    kbps,
-    stop: () => clearInterval(timer),
-    /** The ways that the packets of the next seconds take, such as `tunnel` or `lost, tailscale`. */
-    async waysWithin(seconds: number) {
-      const mine = { sent: 0, tunnel: 0, tailscale: 0 };
-      counts = mine;
-      await pass(seconds);
-      counts = { ...mine };
-      await pass(0.2);
-      const tally = { lost: mine.sent - mine.tunnel - mine.tailscale, tailscale: mine.tailscale, tunnel: mine.tunnel };
-      return Object.keys(tally)
-        .filter((way) => tally[way] > 0)
-        .join(', ');
-    },
-  };
-  const timer = setInterval(() => {
-    const mine = counts;
-    mine.sent++;
-    from.sendPacket(to, packet, 12.5 * flow.kbps, (way) => mine[way]++);
-  }, 100);
-  return flow;
 }
