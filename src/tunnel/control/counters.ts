@@ -45,6 +45,11 @@ export class Counters {
     return hasCapability(this.tunnel.theirs, 'watch');
   }
 
+  /** The bytes that are known to have crossed the tunnel, in either direction. */
+  get delivered(): number {
+    return this.liveness.received + (this.wire.out.last?.received ?? 0);
+  }
+
   hasTraffic(now: number): boolean {
     return this.liveness.isBusy(now) || now < this.peerBusyUntil;
   }

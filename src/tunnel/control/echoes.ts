@@ -1,7 +1,7 @@
 import { PROBES } from '../../common/durations.ts';
 import { SMALL_PROBE, TAILSCALE_MTU } from '../../traversal/packet-sizes.ts';
 import type { Agenda } from './agenda.ts';
-import type { Liveness } from './liveness.ts';
+import type { Counters } from './counters.ts';
 import { BUSY_BYTES } from './tcp-tests.ts';
 
 const TRIPS_KEPT = 3;
@@ -16,9 +16,9 @@ export class Echoes {
   private sentAt = 0;
   /** The probes sent since the last echo. */
   private misses = 0;
-  private receivedBefore = 0;
+  private deliveredBefore = 0;
 
-  constructor(private readonly liveness: Liveness) {}
+  constructor(private readonly counters: Counters) {}
 
   noteEcho(rttMs: number): void {
     this.trips = [...this.trips.slice(1 - TRIPS_KEPT), rttMs];
@@ -36,12 +36,13 @@ export class Echoes {
    * Sends the probe that is due, and says whether too many have gone unanswered. It counts probes rather than time, so a
    * stall of this daemon does not count. A peer whose lease is long is short of CPU, and gets longer.
    */
-  areMissing(agenda: Agenda, hasTraffic: boolean, peerLeaseSeconds: number): boolean {
+  areMissing(agenda: Agenda, peerLeaseSeconds: number): boolean {
+    const hasTraffic = this.counters.hasTraffic(agenda.now);
     const retryMs = Math.max(PROBES.retryMs, this.trips.at(-1) ?? 0);
     const pauseMs = this.misses > 0 ? retryMs : hasTraffic ? PROBES.busyMs : this.idleMs;
     if (!agenda.isDue(this.sentAt + pauseMs, 'a probe')) return false;
-    if (this.misses === 0) this.receivedBefore = this.liveness.received;
-    const isFull = this.liveness.received - this.receivedBefore > BUSY_BYTES;
+    if (this.misses === 0) this.deliveredBefore = this.counters.delivered;
+    const isFull = this.counters.delivered - this.deliveredBefore > BUSY_BYTES;
     const patience = isFull ? BUSY_PATIENCE : hasTraffic ? 1 : 1 / 2;
     if (this.misses * PROBES.retryMs >= patience * Math.max(PROBES.unansweredMs, 500 * peerLeaseSeconds)) {
       // A NAT may have forgotten the path in the last pause.

@@ -28,7 +28,9 @@ export interface Totals {
 export interface Proof {
   /** The share that got no echo. */
   readonly loss: number;
+  /** The shortest round trip, and that of the last echo, which includes any queue that the train has built. */
   readonly rttMs: number;
+  readonly lastRttMs: number;
   /** If only smaller packets get through: the size of the largest that does. */
   readonly largest?: number;
 }

@@ -48,7 +48,7 @@ export class Fallback {
     private readonly demand: Demand,
     liveness: Liveness,
   ) {
-    this.proofs = new Proofs(tunnel, this.standing, counters, liveness);
+    this.proofs = new Proofs(tunnel, this.standing, counters);
     this.speed = new Speed(this.standing, counters, this.proofs);
     this.tcpTests = new TcpTests(this.standing, liveness);
   }

@@ -18,11 +18,8 @@ export interface Suspicion extends Figures {
   readonly way: Way;
   /** The least of the last few round trips. */
   readonly rttMs: number;
-}
-
-/** What the same traffic met on Tailscale. */
-export interface TailscaleLeg extends BothWays<Figures> {
-  readonly rttMs: number;
+  /** All the bytes of that direction that had been sent, and had not arrived. */
+  readonly shortfall: number;
 }
 
 export function isHeavy(figures: Figures | undefined, excusedLoss = 0): boolean {
@@ -57,7 +54,9 @@ export function losesMore(tunnel: Suspicion, tailscale: Figures, proofLoss: numb
   const adapts = tailscale.offered > 1.5 * tunnel.offered;
   const isClearlyMore = tunnel.loss > 2 * tailscale.loss + 0.02;
   if (isClearlyMore && proofLoss > 0) return true;
-  return !adapts && (1 - tunnel.loss < 0.85 * (1 - tailscale.loss) || (isClearlyMore && tunnel.loss >= HEAVY.loss));
+  // If both paths are overfilled, the shares lost are too unsteady to compare, but the rates delivered are not.
+  const deliversLess = tunnel.loss > tailscale.loss + HEAVY.loss && tunnel.delivered < 0.85 * tailscale.delivered;
+  return !adapts && (deliversLess || (isClearlyMore && tunnel.loss >= HEAVY.loss));
 }
 
 /** A path that delivers far less is no better, however little it loses or delays. That includes traffic that has ended. */
@@ -65,9 +64,12 @@ export function deliversAsMuch(tunnel: Suspicion, tailscale: Figures): boolean {
   return tailscale.delivered >= tunnel.delivered / 2 && tailscale.offered >= tunnel.offered / 4;
 }
 
-/** The share of probes that would get no echo on a path with that loss. */
-export function roundTripLoss(leg: BothWays<Figures>): number {
-  const [out = 0, inward = 0] = WAYS.map((way) => (leg[way].lostBytes >= SLIGHT.bytes ? leg[way].loss : 0));
+/** The share of probes that would get no echo on a path that lost as much as the traffic has since that time. */
+export function roundTripLoss(series: BothWays<Series>, since: number): number {
+  const [out = 0, inward = 0] = WAYS.map((way) => {
+    const figures = series[way].since(since);
+    return figures && figures.lostBytes >= SLIGHT.bytes ? figures.loss : 0;
+  });
   return 1 - (1 - out) * (1 - inward);
 }
 

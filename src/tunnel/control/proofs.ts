@@ -17,7 +17,6 @@ import {
   roundTripLoss,
   type Suspicion,
 } from './harm.ts';
-import type { Liveness } from './liveness.ts';
 import type { Standing } from './standing.ts';
 import { UNANSWERED } from './tcp-tests.ts';
 
@@ -26,6 +25,8 @@ const TRAIN = { headroom: 1.2, mostBitsPerSecond: 2_000_000 } as const;
 /** How much of a train may be lost. After harm, the bar is higher. */
 const ALLOWED_LOSS = { usual: 0.15, afterHarm: 0.03 } as const;
 const LEG_WINDOWS = 2;
+
+const QUEUED: Reason = { code: 'delay', text: 'the traffic piled up in a queue there, and did not on Tailscale' };
 
 /** The time from a doubt, or from the start of a proof, until the verdict. The traffic is on Tailscale meanwhile. */
 interface Inquiry {
@@ -64,9 +65,8 @@ export class Proofs {
     private readonly tunnel: Tunnel,
     private readonly standing: Standing,
     private readonly counters: Counters,
-    liveness: Liveness,
   ) {
-    this.echoes = new Echoes(liveness);
+    this.echoes = new Echoes(counters);
     // An on-demand tunnel is made for traffic, but its first proof begins before the rate of that is known here.
     this.trafficRate = tunnel.lifespan === 'on-demand' ? TRAIN.mostBitsPerSecond : 0;
   }
@@ -106,8 +106,7 @@ export class Proofs {
   review(agenda: Agenda, peerLeaseSeconds: number, mayTry: boolean): void {
     const { standing } = this;
     if (standing.carryingSince !== undefined) {
-      const hasTraffic = this.counters.hasTraffic(agenda.now);
-      const isUnanswered = !this.areBlocked && this.echoes.areMissing(agenda, hasTraffic, peerLeaseSeconds);
+      const isUnanswered = !this.areBlocked && this.echoes.areMissing(agenda, peerLeaseSeconds);
       const suspicion = mayTry ? this.findSuspicion(standing.carryingSince, agenda.now) : undefined;
       if (suspicion || isUnanswered) this.beginTrial(suspicion, agenda);
     }
@@ -115,7 +114,8 @@ export class Proofs {
     else if (this.inquiry?.proof) this.conclude(this.inquiry, this.inquiry.proof, agenda);
     if (this.areBlocked || this.tcpCheck === 'due' || this.inquiry?.proof || !(standing.fault || this.inquiry)) return;
     if (!agenda.start('prove', this.inquiry ? agenda.now : standing.nextTestAt)) return;
-    this.inquiry ??= {};
+    // Probes that were lost before may have been crowded out, which the traffic on Tailscale then shows as well.
+    this.inquiry ??= { legBegan: standing.fault?.code === 'lossy' ? agenda.now : undefined };
     this.count++;
   }
 
@@ -130,11 +130,11 @@ export class Proofs {
     const busiestFirst = WAYS.toSorted((a, b) => (wire[b].over(1)?.offered ?? 0) - (wire[a].over(1)?.offered ?? 0));
     for (const way of busiestFirst) {
       const figures = findLoss(wire[way], since, now, this.excused.loss);
-      if (figures) return { ...figures, way, rttMs };
+      if (figures) return { ...figures, way, rttMs, shortfall: wire[way].shortfall };
     }
     const [way = 'out'] = busiestFirst;
     const figures = isLate && rttMs > 1.5 * this.excused.rttMs ? wire[way].over(1) : undefined;
-    return figures && { ...figures, loss: 0, way, rttMs };
+    return figures && { ...figures, loss: 0, way, rttMs, shortfall: 0 };
   }
 
   /** Without a suspicion, the echoes have stopped. */
@@ -142,7 +142,7 @@ export class Proofs {
     const finding = suspicion ? this.describe(suspicion) : UNANSWERED.text;
     this.standing.beginTrial(`${finding}, so Tailscale is being tried`);
     this.trafficRate = suspicion?.offered ?? 0;
-    const proof = this.areBlocked ? { loss: 0, rttMs: 0 } : undefined;
+    const proof = this.areBlocked ? { loss: 0, rttMs: 0, lastRttMs: 0 } : undefined;
     this.inquiry = { suspicion, legBegan: suspicion && agenda.now, proof };
   }
 
@@ -183,11 +183,14 @@ export class Proofs {
     const there = suspicion && leg?.[suspicion.way];
     if (suspicion && there && deliversAsMuch(suspicion, there)) {
       const text = `${this.describe(suspicion)}, against ${percent(there.loss)} on Tailscale`;
-      if (losesMore(suspicion, there, proof.loss)) harm = { code: 'lossy', text };
+      const wasQueued = suspicion.shortfall - counters.wire[suspicion.way].shortfall > suspicion.lostBytes / 2;
+      if (losesMore(suspicion, there, proof.loss)) harm = wasQueued ? QUEUED : { code: 'lossy', text };
       else if (isLate(suspicion.rttMs)) harm = delay(suspicion.rttMs);
     }
-    const isTrainLost = leg !== undefined && proof.loss > this.allowedLoss + roundTripLoss(leg);
-    const shown = isTrainLost ? lostProbes(proof) : isLate(proof.rttMs) ? delay(proof.rttMs) : undefined;
+    const crowding = legBegan === undefined ? 0 : roundTripLoss(counters.meter, legBegan);
+    const isTrainLost = leg !== undefined && proof.loss > this.allowedLoss + crowding;
+    const rttMs = this.hasDoneHarm || harm ? proof.lastRttMs : proof.rttMs;
+    const shown = isTrainLost ? lostProbes(proof) : isLate(rttMs) ? delay(rttMs) : undefined;
     if (leg && !suspicion && !this.hasDoneHarm) this.trafficRate = Math.max(leg.out.offered, leg.in.offered);
 
     const reason = harm ?? shown;

@@ -3,7 +3,7 @@ import type { CounterMark } from '../../protocol/notices.ts';
 /** Enough for ten seconds of quick readings. */
 const MARKS_KEPT = 24;
 /** Loss counts only beyond the largest shortfall of this many marks, since bytes that are merely late are made up. */
-const BASELINE_MARKS = 3;
+const BASELINE_MARKS = 6;
 
 /** One direction of a path, over some time. */
 export interface Figures {
@@ -22,6 +22,12 @@ export class Series {
   get last(): CounterMark | undefined {
     const last = this.marks.at(-1);
     return last && { at: last.at, sent: last.sent, received: last.received };
+  }
+
+  /** The bytes that have been lost, or are still on their way. */
+  get shortfall(): number {
+    const { last } = this;
+    return last ? shortfallAt(last) : 0;
   }
 
   /** A mark's own time is on the receiver's clock, and `now` on this host's. */
@@ -45,10 +51,9 @@ export class Series {
     const from = this.marks[start];
     const to = this.marks[end];
     if (!from || !to || from === to) return undefined;
-    const shortfall = ({ sent, received }: CounterMark): number => sent - received;
-    const baseline = Math.max(...this.marks.slice(Math.max(0, start + 1 - BASELINE_MARKS), start + 1).map(shortfall));
+    const baseline = Math.max(...this.marks.slice(Math.max(0, start + 1 - BASELINE_MARKS), start + 1).map(shortfallAt));
     const sent = to.sent - from.sent;
-    const lostBytes = Math.min(sent, Math.max(0, shortfall(to) - baseline));
+    const lostBytes = Math.min(sent, Math.max(0, shortfallAt(to) - baseline));
     const rate = (bytes: number): number => (8000 * bytes) / (to.at - from.at);
     return {
       offered: rate(sent),
@@ -61,4 +66,8 @@ export class Series {
   since(time: number): Figures | undefined {
     return this.over(this.windowsSince(time));
   }
+}
+
+function shortfallAt({ sent, received }: CounterMark): number {
+  return sent - received;
 }

@@ -73,7 +73,7 @@ export class Probes {
     // A slow path is still delivering for as long as echoes keep coming.
     for (let before = -1; trips.length > before && trips.length < enough; ) {
       before = trips.length;
-      await complete.sleep(stragglersMs, signal);
+      await complete.sleep(stragglersMs + Math.max(0, ...trips), signal);
       // If this process has stood still, the timer has fired ahead of the echoes that arrived meanwhile.
       await sleep(0, signal);
     }

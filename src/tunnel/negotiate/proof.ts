@@ -30,7 +30,11 @@ export async function prove(
   const count = Math.max(LIGHT_TRAIN_PROBES, Math.ceil((bitsPerSecond * PROBES.trainMs) / (8000 * size)));
   const everyMs = (count > LIGHT_TRAIN_PROBES ? PROBES.trainMs : PROBES.lightTrainMs) / count;
   const trips = await probes.exchange(tunnel, { size, count, everyMs }, stragglersMs);
-  const proof = { loss: 1 - trips.length / count, rttMs: Math.min(firstMs, ...trips) };
+  const proof = {
+    loss: 1 - trips.length / count,
+    rttMs: Math.min(firstMs, ...trips),
+    lastRttMs: trips.at(-1) ?? firstMs,
+  };
   if (trips.length > 0) return proof;
 
   const echoesOf = async (tried: number, enough: number): Promise<number> =>

@@ -1,4 +1,3 @@
-import { pause } from './clock.ts';
 import { Path } from './path.ts';
 
 /** A repeatable stand-in for Math.random (mulberry32). */
@@ -35,7 +34,8 @@ export class Internet {
     if (this.isCut || this.isDirectCut || this.deadPorts.has(from.port) || Math.random() < this.loss) return;
     const { count, lateMs } = this.direct.carry(sender, size, packet.payload?.count);
     const arrived = packet.payload ? { ...packet, payload: { ...packet.payload, count } } : packet;
-    if (count > 0) setTimeout(() => this.listeners.get(`${to.address}:${to.port}`)?.(arrived, from), this.transit() + lateMs);
+    if (count > 0)
+      setTimeout(() => this.listeners.get(`${to.address}:${to.port}`)?.(arrived, from), this.transit() + lateMs);
   }
 
   /** A journey through tailscaled. It says whether anything will arrive. */
@@ -58,7 +58,13 @@ export class Internet {
 
   /** The two ends of a WebSocket. Unless it is a control connection, its pings end it after 12 s without progress. */
   wires(purpose: string, hosts) {
-    const ends = hosts.map((host) => ({ host, inbox: [], queue: Promise.resolve(), isClosed: false, listeners: undefined }));
+    const ends = hosts.map((host) => ({
+      host,
+      inbox: [],
+      queue: Promise.resolve(),
+      isClosed: false,
+      listeners: undefined,
+    }));
     const drain = (end) => {
       while (end.listeners && end.inbox.length > 0) {
         const text = end.inbox.shift();
@@ -78,10 +84,12 @@ export class Internet {
     };
     const post = (from, to, text) => {
       const stuck = purpose !== 'line' && setTimeout(() => ends.map(fallSilent), 12_000);
-      from.queue = Promise.all([from.queue, this.carry(from.host.name, text?.length).then(() => to.host.busy())]).then(() => {
-        clearTimeout(stuck);
-        arrive(to, text);
-      });
+      from.queue = Promise.all([from.queue, this.carry(from.host.name, text?.length).then(() => to.host.busy())]).then(
+        () => {
+          clearTimeout(stuck);
+          arrive(to, text);
+        },
+      );
     };
     return ends.map((end, index) => ({
       isPrivileged: true,

@@ -98,7 +98,8 @@ class Device {
     this.count('rx', kind, payload);
     this.endpoint = from;
     if (kind === 'data') this.after('passive', 10_000, () => this.send('keepalive'));
-    if (payload && this.allowedIps.some((network) => isFrom(network, payload.from))) payload.arrive(this.name, payload.count);
+    if (payload && this.allowedIps.some((network) => isFrom(network, payload.from)))
+      payload.arrive(this.name, payload.count);
     if (kind !== 'initiation' && kind !== 'response') return;
     this.lastHandshake = Date.now();
     clearTimeout(this.timers.retry);

@@ -18,9 +18,10 @@ export class Bottleneck {
     const now = performance.now();
     const backlogMs = Math.max(0, this.freeAt - now);
     const eachMs = (8 * size) / this.kbps;
-    const isCrowdedOut = count === 1 && now < this.overflow.until && Math.random() < this.overflow.share;
-    const fits = isCrowdedOut ? 0 : Math.min(count, Math.floor((this.queueMs + BURST_MS - backlogMs) / eachMs));
-    if (count > 1) this.overflow = { share: 1 - fits / count, until: now + BURST_MS };
+    if (count === 1 && now < this.overflow.until)
+      return { count: Number(Math.random() >= this.overflow.share), queuedMs: this.queueMs };
+    const fits = Math.min(count, Math.floor((this.queueMs + BURST_MS - backlogMs) / eachMs));
+    if (count > 1 && fits < count) this.overflow = { share: 1 - fits / count, until: now + BURST_MS };
     this.freeAt = now + backlogMs + fits * eachMs;
     return { count: fits, queuedMs: Math.min(backlogMs, this.queueMs) };
   }

@@ -49,7 +49,10 @@ export function startFlow(from: Host, to = from.peer, kbps = 100, packet = {}, s
     summary() {
       const ways = bursts.filter((burst) => lostOf(burst) < burst.sent).map(({ tunnel }) => tunnel > 0);
       const { tunnel, tailscale } = total(bursts);
-      return { moves: ways.filter((way, at) => at > 0 && way !== ways[at - 1]).length, byTunnel: tunnel / (tunnel + tailscale) };
+      return {
+        moves: ways.filter((way, at) => at > 0 && way !== ways[at - 1]).length,
+        byTunnel: tunnel / (tunnel + tailscale),
+      };
     },
   };
   let owed = 0;
