@@ -87,7 +87,7 @@ const amount = z.number().check(z.gte(0));
 const observationSchema = z.object({
   /** Of the load that it received, in each part of the run. */
   bitsPerSecond: listOf(amount, 16),
-  /** What it received from the peer meanwhile, apart from the load. 0 unless it counts that traffic anyway. */
+  /** What it received from the peer meanwhile, apart from the load. Only version 2.1.0 reads this, and only from its peer. */
   otherBitsPerSecond: amount,
   /** How many of the whole host's processors were busy. */
   busyCores: amount,
@@ -139,7 +139,12 @@ export const messageSchema = z.discriminatedUnion('type', [
   /** With the largest MTU that its end of the tunnel can have. */
   z.object({ type: z.literal('listening'), mtu: integerSchema(68, 65535) }),
   z.object({ type: z.literal('routed') }),
-  z.object({ type: z.literal('done'), ranHooks: z.optional(z.boolean()) }),
+  /** After a trial's punch, it has the MTU that the sender found for the packets that came to it. */
+  z.object({
+    type: z.literal('done'),
+    ranHooks: z.optional(z.boolean()),
+    pathMtu: z.optional(integerSchema(68, 65535)),
+  }),
   z.object({ type: z.literal('commit') }),
 
   z.object({

@@ -4,8 +4,11 @@ import { sleep, within } from '../common/async.ts';
 import type { Probe, ProbeCodec } from './probe.ts';
 import type { Datagram } from './udp.ts';
 
-/** Ethernet, PPPoE, the usual tunnels and clouds, and IPv6's minimum. */
-const SIZES = [1500, 1492, 1480, 1460, 1450, 1420, 1400, 1380, 1360, 1320, 1280];
+/**
+ * Ethernet, PPPoE, the usual tunnels and clouds, the least for a transparent tunnel (1360 over IPv6 and 1340 over IPv4),
+ * and IPv6's minimum. The sizes below that are for links that drop large datagrams, as some mobile ones do.
+ */
+const SIZES = [1500, 1492, 1480, 1460, 1450, 1420, 1400, 1380, 1360, 1340, 1320, 1300, 1280, 1200, 1000, 576];
 const IP_AND_UDP_HEADERS = { 4: 28, 6: 48 } as const;
 const MAX_SIZE = 9216;
 /** Probes are sent in one burst, so the larger ones are at most this far behind the first to arrive. */

@@ -50,6 +50,15 @@ test('it warns of a peer file that is named after no peer', async () => {
   ]);
 });
 
+test('it names the MTU of a path that silently drops large datagrams, and warns that it is too narrow', async () => {
+  await alice.site.drop('meta l4proto udp ip length > 1300');
+  const { code, findings } = await doctor('bob').finally(() => alice.site.repair());
+  expect([code, findings.at(-1)]).toMatchObject([
+    0,
+    { check: 'Punch', status: 'warning', detail: expect.stringMatching(/MTU of 1300\..*needs 1340/) },
+  ]);
+});
+
 const on = (script: string) => () => alice.sh(script);
 const port642 = () => alice.succeeds(`timeout 1 bash -c ': </dev/tcp/${bob.tailnetAddress}/642'`);
 const restoreFiles = () => connectFiles(alice, bob);

@@ -12,6 +12,7 @@ import type { MessageOf } from '../../protocol/messages.ts';
 import { CONTROL_PORT } from '../../routing/numbers.ts';
 import type { Pair } from '../../tailnet/identity.ts';
 import { classifyNat } from '../../traversal/candidates.ts';
+import { outerSize, TAILSCALE_MTU } from '../../traversal/packet-sizes.ts';
 import type { PathInfo } from '../../traversal/path.ts';
 import { NAT_WORDS, punch } from '../../traversal/punch.ts';
 import { discoverByStun } from '../../traversal/stun-discovery.ts';
@@ -127,10 +128,20 @@ async function tryPeer(
     await channel.expect('willing');
     findings.push(ok(step, `${peer.name} would grant a ${kind} tunnel.`));
     step = 'Punch';
-    const path = await trialPunch(services, channel, secret, true);
-    findings.push(ok(step, `There is a direct path (${path.kind}), with an MTU of ${path.mtu}.`));
+    findings.push(judgePath(step, await trialPunch(services, channel, secret, true)));
   }).catch((error: unknown) => findings.push(findingFrom(step, error)));
   return findings;
+}
+
+function judgePath(check: string, { kind, mtu, endpoint }: PathInfo): Finding {
+  const detail = `There is a direct path (${kind}), with an MTU of ${mtu}.`;
+  const needed = outerSize(TAILSCALE_MTU, endpoint);
+  if (mtu >= needed) return ok(check, detail);
+  return warning(
+    check,
+    `${detail} A transparent tunnel needs ${needed}, so its traffic would stay on Tailscale.`,
+    'Use a configured tunnel without IPv6 inside, which adapts to the path, or let larger UDP packets through.',
+  );
 }
 
 export async function answerTrial(
@@ -146,11 +157,12 @@ export async function answerTrial(
   await trialPunch(services, channel, secret, false);
 }
 
+/** Each host measures only the packets that come to it, so the path's MTU is the lower of their two figures. */
 async function trialPunch({ network }: Services, channel: Channel, secret: string, leads: boolean): Promise<PathInfo> {
   const path = await punch(network, { channel, secret, leads, fixedPort: null, fixedEndpoint: null, report: SILENT });
   await path.release();
   await network.tidy();
-  channel.send({ type: 'done' });
-  await channel.expect('done');
-  return path;
+  channel.send({ type: 'done', pathMtu: path.mtu });
+  const { pathMtu = path.mtu } = await channel.expect('done');
+  return { ...path, mtu: Math.min(path.mtu, pathMtu) };
 }
