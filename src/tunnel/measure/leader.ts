@@ -33,14 +33,13 @@ export type Measure = <T>(
   script: (measurement: Measurement) => Promise<T>,
 ) => Promise<T>;
 
-export function createMeasure({ tcp, meter }: Services, lock: MeasuringLock): Measure {
+export function createMeasure({ tcp }: Services, lock: MeasuringLock): Measure {
   let streamsOpened = 0;
 
   async function lead<T>(channel: Channel, tunnel: Tunnel, script: (each: Measurement) => Promise<T>): Promise<T> {
     const { pair, signal } = channel;
     const streams: Stream[] = [];
     const echoes = new Map<PathName, Stream>();
-    const otherBytes = (): Promise<number> => meter.receivedFrom(pair.peer.id);
 
     async function open(path: PathName, use: 'echo' | 'load'): Promise<Stream> {
       const addresses = addressesOn(path, tunnel, pair);
@@ -53,11 +52,11 @@ export function createMeasure({ tcp, meter }: Services, lock: MeasuringLock): Me
       channel.send({ type: 'load', load: direction, ms });
       await channel.expect('serving');
       const stream = await open(path, 'load');
-      const role = { sends: direction !== 'receive', receives: direction !== 'send', ms, otherBytes };
+      const role = { sends: direction !== 'receive', receives: direction !== 'send', ms };
       const here = await runLoad(stream, role, signal);
       const { observation: peer } = await channel.expect('loaded');
       stream.close();
-      // Had the tunnel fallen back meanwhile, its other traffic would have been counted for the wrong path.
+      // The figures of a tunnel that has failed meanwhile would mislead.
       lock.requireWorking(pair, tunnel);
       await sleep(MEASURING.drainMs, signal);
       return { here, peer };

@@ -20,8 +20,8 @@ export interface Role {
   readonly sends: boolean;
   readonly receives: boolean;
   readonly ms: number;
-  /** What has come from the peer so far, apart from the daemons' own connections. */
-  readonly otherBytes: () => Promise<number>;
+  /** What has come from the peer so far, apart from the daemons' own connections. Only a leader of version 2.1.0 needs it. */
+  readonly otherBytes?: () => Promise<number>;
 }
 
 export interface Echoing {
@@ -31,7 +31,7 @@ export interface Echoing {
 }
 
 export async function runLoad(stream: Stream, role: Role, signal: AbortSignal): Promise<Observation> {
-  const { sends, receives, ms, otherBytes } = role;
+  const { sends, receives, ms, otherBytes = async (): Promise<number> => 0 } = role;
   if (sends) sendUntil(stream, now() + ms + MEASURING.overrunMs);
   if (receives && stream.received === 0) await arrival(stream, signal);
   await sleep(ms * WARM_UP, signal);

@@ -13,7 +13,7 @@ test('where nothing but the generator limits the load, it says so; and it stops 
   const sender = new Stream((onread) => connect({ path, onread }));
   const receiver = await accepted;
   const run = (stream: Stream, sends: boolean) =>
-    runLoad(stream, { sends, receives: !sends, ms: 400, otherBytes: async () => 0 }, new AbortController().signal);
+    runLoad(stream, { sends, receives: !sends, ms: 400 }, new AbortController().signal);
 
   const [sent, received] = await Promise.all([run(sender, true), run(receiver, false)]);
   expect([sent.bitsPerSecond, received.isSaturated]).toEqual([[0, 0], true]);
