@@ -5,11 +5,13 @@ import { listVersions, recentLog } from '../features/doctor/bug-report.ts';
 import { examine, type Finding, failure, findingFrom, ok, warning } from '../features/doctor/finding.ts';
 import { checkHost } from '../features/doctor/host-checks.ts';
 import { createLocalApi } from '../tailnet/local-api.ts';
+import type { TunnelStatus } from '../tunnel/status.ts';
 import { ask, query } from './client.ts';
 import { describeHost, readHostFacts } from './host-facts.ts';
 import { terminalWidth, wrap } from './layout.ts';
 import { paint, print, printJson } from './output.ts';
 import { settingsOrDefaults } from './peers.ts';
+import { adviceOnMtu } from './status-text.ts';
 
 const SIGNS = { ok: ['green', 'ok  '], warning: ['yellow', 'warn'], failure: ['red', 'FAIL'] } as const;
 
@@ -47,10 +49,8 @@ async function checkDaemon(check: string, peer: string | undefined): Promise<Fin
     running === version
       ? ok(check, 'Running.')
       : warning(check, `It is still version ${running}.`, 'Run "sudo systemctl restart wirescaled".'),
+    ...tunnels.flatMap(checkTunnel),
   ];
-  for (const { interface: name, since } of tunnels) {
-    if (since) findings.push(warning('Tunnels', `${name} is not carrying traffic.`, '"wirescale status" says why.'));
-  }
   if (exitNode?.state === 'blocked') {
     findings.push(
       warning('Exit node', 'The kill switch is blocking traffic.', '"wirescale exit-node --stop" lifts it.'),
@@ -62,4 +62,14 @@ async function checkDaemon(check: string, peer: string | undefined): Promise<Fin
     const isNotAllowed = toWirescaleError(error).code === 'permission-denied';
     return [...findings, findingFrom('NAT', error, isNotAllowed ? warning : failure)];
   }
+}
+
+/** The reason's own words may hold a public address, so a finding has only its code. An older daemon sends none. */
+export function checkTunnel(tunnel: TunnelStatus): Finding[] {
+  const { interface: name, since, reasonCode, pathMtu } = tunnel;
+  if (!since) return adviceOnMtu(tunnel).map(({ message, hint }) => warning('Tunnels', message, hint));
+  if (reasonCode === 'trial' || reasonCode === 'measuring') return [];
+  const why =
+    reasonCode === 'narrow-path' ? `: its path has an MTU of only ${pathMtu}` : reasonCode && ` (${reasonCode})`;
+  return [warning('Tunnels', `${name} is not carrying traffic${why ?? ''}.`, '"wirescale status" says why.')];
 }

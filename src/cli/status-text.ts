@@ -1,8 +1,10 @@
+import { parseEndpoint } from '../common/address.ts';
 import { formatAmount, formatDuration, formatRate, printable } from '../common/text.ts';
 import type { Results } from '../daemon/local-protocol.ts';
 import type { ExitStatus } from '../features/exit-node/role.ts';
 import type { PeerStatus } from '../features/on-demand/peer-status.ts';
-import type { EndedStatus, TunnelStatus } from '../tunnel/status.ts';
+import { outerSize } from '../traversal/packet-sizes.ts';
+import type { DirectionStatus, EndedStatus, TunnelStatus } from '../tunnel/status.ts';
 import { foldTable, formatTable, terminalWidth, wrap } from './layout.ts';
 
 const ENDINGS_SHOWN = 5;
@@ -21,7 +23,8 @@ export function formatStatus(status: Results['status'], now: number, earlier?: R
   const history = ended.filter(({ returning }) => !returning).slice(-ENDINGS_SHOWN);
   const notes = [
     ...(exitNode ? [noteOnExit(exitNode)] : []),
-    ...tunnels.flatMap((tunnel) => [...noteOnFault(tunnel, now), ...notesOnRoutes(tunnel)]),
+    ...notesOnUse(tunnels, peers),
+    ...tunnels.flatMap((tunnel) => [...noteOnFault(tunnel, now), ...notesOnPath(tunnel), ...notesOnRoutes(tunnel)]),
     ...[...ended.filter(({ returning }) => returning), ...history].map((tunnel) => noteOnEnding(tunnel, now)),
   ];
   if (tunnels.some(({ acls }) => acls)) notes.push("Inside a transparent tunnel, the tailnet's ACLs apply.");
@@ -32,7 +35,12 @@ export function formatStatus(status: Results['status'], now: number, earlier?: R
   }
   const none = peers.length > 0 ? 'No tunnels.' : 'No tunnels. Make one with "wirescale upgrade <peer>".';
   const table = tunnels.length > 0 ? formatTunnels(tunnels, now, earlier) : none;
-  return [table, formatPeers(peers), notes.map((note) => wrap(printable(note), terminalWidth())).join('\n')]
+  return [
+    table,
+    formatTraffic(tunnels),
+    formatPeers(peers),
+    notes.map((note) => wrap(printable(note), terminalWidth())).join('\n'),
+  ]
     .filter(Boolean)
     .join('\n\n');
 }
@@ -72,6 +80,50 @@ function formatTunnels(tunnels: readonly TunnelStatus[], now: number, earlier: R
   };
   const rows = tunnels.map((tunnel) => Object.values(columns).map((cell) => cell(tunnel)));
   return foldTable([Object.keys(columns), ...rows], LEAST_NEEDED_FIRST, terminalWidth());
+}
+
+/** An older daemon, which may still be running after an update, sends no figures. */
+function formatTraffic(tunnels: readonly TunnelStatus[]): string {
+  const cells = ({ bitsPerSecond, loss }: DirectionStatus): string[] => [
+    formatRate(bitsPerSecond),
+    loss === null ? '-' : `${(100 * loss).toFixed(1)}%`,
+  ];
+  const rows = tunnels.flatMap(({ interface: name, outbound, inbound, pathMtu }) =>
+    outbound ? [[name, ...cells(outbound), ...cells(inbound), String(pathMtu)]] : [],
+  );
+  const heads = ['INTERFACE', 'OUT', 'LOST OUT', 'IN', 'LOST IN', 'PATH MTU'];
+  return rows.length > 0 ? foldTable([heads, ...rows], ['PATH MTU', 'LOST IN', 'IN'], terminalWidth()) : '';
+}
+
+/** Why each transparent tunnel has the traffic, unless the table of peers says so. Those with the same reason share a line. */
+function notesOnUse(tunnels: readonly TunnelStatus[], peers: readonly PeerStatus[]): string[] {
+  const listed = new Set(peers.map(({ peerId }) => peerId));
+  const carrying = tunnels.filter(
+    (each) => each.acls && each.state === 'up' && each.explanation && !listed.has(each.peerId),
+  );
+  return [...new Set(carrying.map(({ explanation }) => explanation))].map((explanation) => {
+    const names = carrying.filter((each) => each.explanation === explanation).map((each) => each.interface);
+    return `Traffic goes through ${names.length > ALIKE_SHOWN ? `${names.length} tunnels` : names.join(', ')}: ${explanation}.`;
+  });
+}
+
+function notesOnPath(tunnel: TunnelStatus): string[] {
+  const notes = adviceOnMtu(tunnel).map(({ message, hint }) => `${message} ${hint}`);
+  return tunnel.unknown ? [...notes, `Not known of ${tunnel.interface}: ${tunnel.unknown}.`] : notes;
+}
+
+/** A configured tunnel's MTU does not follow a narrow path if its file sets one, nor below the least that IPv6 needs. */
+export function adviceOnMtu(tunnel: TunnelStatus): { message: string; hint: string }[] {
+  const { interface: name, kind, mtu, pathMtu } = tunnel;
+  const endpoint = parseEndpoint(tunnel.endpoint);
+  if (kind !== 'configured' || !mtu || !pathMtu || !endpoint || outerSize(mtu, endpoint) <= pathMtu) return [];
+  const room = pathMtu - outerSize(0, endpoint);
+  return [
+    {
+      message: `Large packets may be lost in ${name}: its MTU is ${mtu}, but its path has room for ${room}.`,
+      hint: 'Remove MTU from both peer files, and also IPv6 if the room is below 1280.',
+    },
+  ];
 }
 
 function noteOnExit({ interface: name, state }: ExitStatus): string {

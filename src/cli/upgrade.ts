@@ -2,6 +2,7 @@ import { EXIT_STATUS, explanationOf, toWirescaleError, WirescaleError } from '..
 import type { Results } from '../daemon/local-protocol.ts';
 import { ask, type Outcome } from './client.ts';
 import { print, printError, printJson, printStep } from './output.ts';
+import { adviceOnMtu } from './status-text.ts';
 import { switchesAsKeys, type TunnelSwitches } from './tunnel-switches.ts';
 
 const AT_ONCE = 16;
@@ -28,7 +29,7 @@ export async function upgrade(named: readonly string[], options: UpgradeOptions)
   const [only] = named;
   if (only !== undefined && named.length === 1) {
     const { id, result } = await upgradeOne(only, options);
-    return options.json ? printJson(result) : printStep(id, describe(result));
+    return options.json ? printJson(result) : printStep(id, describeUpgrade(result));
   }
   if (options.interface) throw usage('--interface names one tunnel, so it takes one peer.');
 
@@ -49,7 +50,7 @@ export async function upgrade(named: readonly string[], options: UpgradeOptions)
   }
   if (attempts.length === 0) print('No Linux peer is online.');
   for (const attempt of attempts) {
-    if ('outcome' in attempt) print(`${attempt.peer}: ${describe(attempt.outcome.result)}`);
+    if ('outcome' in attempt) print(`${attempt.peer}: ${describeUpgrade(attempt.outcome.result)}`);
     else if (isSkipped(attempt.error)) print(`${attempt.peer}: skipped, since it has no wirescale daemon`);
     else printError({ ...explanationOf(attempt.error), message: `${attempt.peer}: ${attempt.error.message}` });
   }
@@ -79,10 +80,13 @@ async function upgradeEach(peers: readonly string[], options: UpgradeOptions): P
   return attempts.sort((a, b) => peers.indexOf(a.peer) - peers.indexOf(b.peer));
 }
 
-function describe({ changed, tunnel }: Results['upgrade']): string {
+export function describeUpgrade({ changed, tunnel }: Results['upgrade']): string {
   const what = `${tunnel.backend} WireGuard to ${tunnel.peer} at ${tunnel.endpoint}`;
-  if (tunnel.state !== 'up') return `${tunnel.interface} exists, but carries no traffic just now: ${tunnel.reason}`;
-  return `${changed ? `Success! ${tunnel.interface} is up` : `${tunnel.interface} is already up`}: ${what}`;
+  const { interface: name, state, reason } = tunnel;
+  if (state === 'fallback') return `${name} exists, but the traffic stays on Tailscale for now: ${reason}`;
+  if (state !== 'up') return `${name} exists, but carries no traffic just now: ${reason ?? `it is ${state}`}`;
+  const advice = adviceOnMtu(tunnel).map(({ message, hint }) => `. ${message} ${hint}`);
+  return `${changed ? `Success! ${name} is up` : `${name} is already up`}: ${what}${advice.join('')}`;
 }
 
 function usage(message: string): WirescaleError {

@@ -17,10 +17,10 @@ export function formatMetrics(
   stats: Stats,
   unixMs: number,
 ): string {
-  const perTunnel = (value: (tunnel: TunnelStatus) => number | null): Sample[] =>
+  const perTunnel = (value: (tunnel: TunnelStatus) => number | null, labels: Sample[0] = {}): Sample[] =>
     tunnels.flatMap((tunnel): Sample[] => {
       const number = value(tunnel);
-      return number === null ? [] : [[{ interface: tunnel.interface, peer: tunnel.peer, kind: tunnel.kind }, number]];
+      return number === null ? [] : [[{ ...labelsOf(tunnel), ...labels }, number]];
     });
   const outcomes = [...PATH_KINDS.filter((kind) => kind !== 'takeover'), 'failed'];
   const punchCount = [...stats.punches.values()].reduce((sum, count) => sum + count, 0);
@@ -36,6 +36,22 @@ export function formatMetrics(
       'gauge',
       'Whether the tunnel carries traffic.',
       perTunnel(({ state }) => Number(state === 'up')),
+    ),
+    family(
+      'tunnel_reason',
+      'gauge',
+      "Why the tunnel's traffic goes the way that it does.",
+      tunnels.map((tunnel) => [{ ...labelsOf(tunnel), code: tunnel.reasonCode }, 1]),
+    ),
+    family('loss_ratio', 'gauge', 'The share of the bytes sent in the last few seconds that did not arrive.', [
+      ...perTunnel(({ outbound }) => outbound.loss, { direction: 'out' }),
+      ...perTunnel(({ inbound }) => inbound.loss, { direction: 'in' }),
+    ]),
+    family(
+      'path_mtu_bytes',
+      'gauge',
+      "The MTU of the encrypted packets' path.",
+      perTunnel(({ pathMtu }) => pathMtu),
     ),
     family(
       'handshake_age_seconds',
@@ -83,6 +99,10 @@ export function formatMetrics(
       [{}, punchCount, '_count'],
     ]),
   ].join('');
+}
+
+function labelsOf({ interface: name, peer, kind }: TunnelStatus): Sample[0] {
+  return { interface: name, peer, kind };
 }
 
 function family(name: string, type: string, help: string, samples: readonly Sample[]): string {
