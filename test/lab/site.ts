@@ -3,6 +3,7 @@ import type { Job, Machine } from './machine.ts';
 import { CACHE } from './paths.ts';
 
 const FIREWALLED = { input: 'iifname wan ct state new drop', forward: 'iifname wan ct state new drop' };
+const TAILSCALE_DIRECT = 'iifname lan udp sport 41641 ip daddr != 192.0.2.0/24';
 const MASQUERADE = 'meta nfproto ipv4 oifname wan masquerade';
 
 /** What each kind of router does, as the rules of its postrouting, input and forward chains. */
@@ -158,20 +159,23 @@ export class Site {
     return this.router.nft(`add rule inet router faults ${match} drop`);
   }
 
-  /** Limits what the site sends, in Mbit/s: UDP, which is the direct paths, and the rest, which is the relay. */
-  shape({ direct, relay }: { direct: number; relay: number }) {
-    const limit = (number: number, rate: number) => `
+  /**
+   * Limits what the site sends, in Mbit/s: UDP, which is the direct paths, and the rest, which is the relay.
+   * `queueBytes` is for the direct paths.
+   */
+  shape({ direct, relay, queueBytes }: { direct: number; relay: number; queueBytes?: number }) {
+    const limit = (number: number, rate: number, queue = 30_000 + rate * 4000) => `
       tc class add dev wan parent 1: classid 1:${number} htb rate ${rate}mbit quantum 1514
-      tc qdisc add dev wan parent 1:${number} bfifo limit ${30_000 + rate * 4000}`;
+      tc qdisc add dev wan parent 1:${number} bfifo limit ${queue}`;
     return this.router.sh(`
       tc qdisc delete dev wan root 2>/dev/null || true
-      tc qdisc add dev wan root handle 1: htb default 2 ${limit(1, direct)} ${limit(2, relay)}
+      tc qdisc add dev wan root handle 1: htb default 2 ${limit(1, direct, queueBytes)} ${limit(2, relay)}
       tc filter add dev wan parent 1: protocol ip u32 match ip protocol 17 0xff flowid 1:1`);
   }
 
   /** Leaves tailscaled its STUN servers and its relays, until `repair`. */
   keepTailscaleOnRelay() {
-    return this.drop('iifname lan udp sport 41641 ip daddr != 192.0.2.0/24');
+    return this.drop(TAILSCALE_DIRECT);
   }
 
   /** Counts the packets that match as they reach the router from its LAN. Gives the function that reads the count. */
@@ -184,8 +188,9 @@ export class Site {
     return async () => Number(/packets (\d+)/.exec(await this.router.sh(`nft list counter inet router ${name}`))[1]);
   }
 
-  repair() {
-    return this.router.nft('flush chain inet router faults');
+  repair({ keepsRelay = false } = {}) {
+    const kept = keepsRelay ? `add rule inet router faults ${TAILSCALE_DIRECT} drop` : '';
+    return this.router.nft(`flush chain inet router faults\n${kept}`);
   }
 
   forgetFlows() {

@@ -22,7 +22,13 @@ scenario('a flow brings a tunnel that beats the relay; silence ends it; down hol
   await alice.sh(`ping -q -c 20 -i 0.2 ${bob.tailnetAddress}`);
   expect([await decisions(alice, bob), await pathTo(alice, bob)]).toEqual([
     {},
-    { peer: 'bob', peerId: bob.nodeId, path: 'tailscale', reason: 'there is no sustained traffic above 500 kbit/s' },
+    {
+      peer: 'bob',
+      peerId: bob.nodeId,
+      path: 'tailscale',
+      reasonCode: 'quiet',
+      reason: 'there is no sustained traffic above 500 kbit/s',
+    },
   ]);
 
   // Both hosts see this flow, so both start.
@@ -49,26 +55,35 @@ scenario('a flow brings a tunnel that beats the relay; silence ends it; down hol
 });
 
 scenario(
-  'a slow direct path loses to a quick relay, whatever the sender does, until a path changes',
+  'a slow direct path keeps a flow that fits it, and loses one that does not, until a path changes',
   async ({ lab }) => {
     const { alice, bob } = await relayedPair(lab, QUICK_RELAY, onDemand(), ACCEPTS);
     const shell = await startTransfer(alice, bob, bob.tailnetAddress);
-    // Either path can carry this much, so the flow itself shows no difference.
-    const flow = await startFlow(alice, bob, bob.tailnetAddress, '1M');
-    await alice.daemon.says('bob goes by Tailscale: the tunnel sent', SOON);
+    const modest = await startFlow(alice, bob, bob.tailnetAddress, '1M');
+    await alice.daemon.says('bob goes by bob: the tunnel carried', SOON);
+    await carries(alice, 'bob', 200_000);
+    await modest.stop();
+
+    const flow = await startFlow(alice, bob, bob.tailnetAddress, '5M');
+    await alice.daemon.says('bob goes by Tailscale: the tunnel carried', SOON);
     await awaitBothEnds(alice, bob, undefined);
     await shell.goesByTailscale();
-    expect(await pathTo(alice, bob)).toMatchObject({ path: 'tailscale', reason: expect.stringMatching(/against/) });
-    expect(await decisions(alice)).toEqual({ started: 1, slower: 1 });
+    expect(await pathTo(alice, bob)).toMatchObject({
+      path: 'tailscale',
+      reasonCode: 'slower',
+      reason: expect.stringMatching(/against/),
+    });
+    expect(await decisions(alice)).toEqual({ started: 1, kept: 1, slower: 1 });
 
     expect((await alice.wirescale('upgrade bob')).stderr).toMatch(/Warning: This is likely the slower path/);
     await alice.sh('wirescale down --suspend bob');
 
     await Promise.all([alice, bob].map(({ site }) => site.shape(QUICK_TUNNEL)));
+    const from = alice.daemon.output.length;
     await alice.sh('ip address add 172.16.1.99/24 dev eth0');
-    await alice.daemon.says('bob goes by bob: the tunnel carried', SOON);
+    await alice.daemon.says('bob goes by bob: the tunnel carried', { ...SOON, from });
     await carries(alice, 'bob', 200_000);
-    expect(await decisions(alice)).toEqual({ started: 2, slower: 1, kept: 1 });
+    expect(await decisions(alice)).toEqual({ started: 2, slower: 1, kept: 2 });
     await Promise.all([flow.stop(), shell.finish()]);
   },
 );
@@ -120,7 +135,7 @@ scenario('a peer of version 2.0.0 gets a tunnel on demand too, and loses it when
   const released = { ...ACCEPTS, released: true };
   const { alice, bob } = await relayedPair(lab, QUICK_TUNNEL, onDemand('idle-seconds = 3'), released);
   const flow = await startFlow(alice, bob, bob.tailnetAddress);
-  await alice.daemon.says('bob goes by bob: the traffic did not slow down', SOON);
+  await alice.daemon.says('bob goes by bob: the tunnel carried', SOON);
   await carries(alice, 'bob');
   await flow.stop();
   await awaitBothEnds(alice, bob, undefined);

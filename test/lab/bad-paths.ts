@@ -1,0 +1,101 @@
+// What can be wrong with the direct path of a pair that Tailscale relays. The relay is TCP, so it is spared.
+import { expect } from 'vitest';
+import type { Call } from './call.ts';
+import type { Host } from './host.ts';
+import { carries } from './on-demand.ts';
+import { awaitBothEnds } from './scenario.ts';
+import type { Site } from './site.ts';
+import { until } from './until.ts';
+
+export const ROOMY = { direct: 30, relay: 30 };
+
+export const narrow = (site: Site, mtu = 1300) => site.drop(`meta l4proto udp meta length > ${mtu}`);
+export const police = (site: Site, kilobytes = 30) =>
+  site.drop(`iifname lan udp length > 500 limit rate over ${kilobytes} kbytes/second`);
+
+/** Each with the reasons that are true of it. */
+export const FAULTS = {
+  policed: { spoil: police, codes: ['lossy'] },
+  lossy: { spoil: (site: Site) => site.drop('meta l4proto udp numgen random mod 4 0'), codes: ['lossy'] },
+  // What waits in a growing queue has not arrived either, so the counters may tell before the echoes do.
+  bloated: { spoil: (site: Site) => site.shape({ ...ROOMY, direct: 0.7, queueBytes: 2e6 }), codes: ['delay', 'lossy'] },
+  'one-way': {
+    spoil: (site: Site) => site.drop('iifname wan meta l4proto udp'),
+    codes: ['unanswered', 'path-dead', 'repair-failed'],
+  },
+};
+
+export async function mend(site: Site) {
+  await Promise.all([site.repair({ keepsRelay: true }), site.shape(ROOMY)]);
+}
+
+export const secondsSince = (began: number) => Math.round(performance.now() - began) / 1000;
+
+/** Prints what a scenario has seen, for whoever tunes the controller. The limits that it asserts are far wider. */
+export const showFigures = (what: string, figures: object) => console.log(`${what}: ${JSON.stringify(figures)}`);
+
+/** Waits until both hosts have the traffic on Tailscale and give the same one of those codes. Gives both entries. */
+export function awaitReason(one: Host, other: Host, ...codes: string[]) {
+  const agreed = async () => {
+    const ends = await Promise.all([one.tunnel(other.name), other.tunnel(one.name)]);
+    const code = ends[0]?.reasonCode;
+    return codes.includes(code) && ends.every((end) => end?.state === 'fallback' && end.reasonCode === code) && ends;
+  };
+  return until(`both hosts to say ${codes.join(' or ')}`, agreed, 90);
+}
+
+export async function awaitCallInTunnel(alice: Host, bob: Host, call: Call) {
+  await awaitBothEnds(alice, bob, 'up', 150);
+  await Promise.all([carries(alice, 'bob', 200_000), call.isClear()]);
+}
+
+/** Waits until both hosts name the MTU that `narrow` has set. Gives the reason. */
+export async function expectNarrow(alice: Host, bob: Host) {
+  const ends = await awaitReason(alice, bob, 'narrow-path');
+  for (const { pathMtu, reason } of ends) {
+    // Probes find it only to within WireGuard's padding, and the punch only in coarser steps.
+    expect(pathMtu).toSatisfy((mtu: number) => mtu >= 1280 && mtu <= 1300);
+    expect(reason).toContain(`MTU is ${pathMtu}`);
+  }
+  return { reason: ends[0].reason };
+}
+
+/** One of the faults begins under a call that rides the tunnel, and ends once both hosts have named it. */
+export async function expectToLeaveAndReturn(alice: Host, bob: Host, call: Call, fault: string) {
+  const { spoil, codes } = FAULTS[fault];
+  await awaitCallInTunnel(alice, bob, call);
+  const before = call.spoiled();
+  await spoil(alice.site);
+  const began = performance.now();
+  const [{ since, reason }] = await awaitReason(alice, bob, ...codes);
+  const toReason = secondsSince(began);
+  const toLeave = Math.round(Date.parse(since) - performance.timeOrigin - began) / 1000;
+  await call.isClear();
+  expect(await bob.hearsOn('alice', 'tailscale0')).toBe('tailscale0');
+
+  await mend(alice.site);
+  const mended = performance.now();
+  await awaitBothEnds(alice, bob, 'up', 150);
+  const toReturn = secondsSince(mended);
+  await awaitCallInTunnel(alice, bob, call);
+  const spoiled = call.spoiled() - before;
+  showFigures(fault, { toLeave, toReason, toReturn, spoiled, reason });
+  expect(spoiled).toBeLessThanOrEqual(10);
+}
+
+let nextPort = 6500;
+
+/** An endless download in full-size packets. Gives the function that waits for more of it. */
+export async function startDownload(client: Host, server: Host, address = server.tailnetAddress) {
+  const port = nextPort++;
+  const sender = server.start(`exec socat -u /dev/zero TCP-LISTEN:${port},sndbuf=50000`);
+  const receiver = client.start(`exec socat -u TCP:${address}:${port},retry=50,interval=0.1 /dev/null`);
+  const received = async () =>
+    Number(/bytes_received:(\d+)/.exec(await client.sh(`ss -Hti 'dport = :${port}'`))?.[1] ?? 0);
+  const moves = async () => {
+    const before = await received();
+    await until('the download to move', async () => (await received()) > before + 500_000, 60);
+  };
+  await moves();
+  return { moves, stop: () => Promise.all([receiver.stop(), sender.stop()]) };
+}
