@@ -6,6 +6,7 @@ import { EXIT_STATUS } from '../../src/common/errors.ts';
 import { DAEMON_DEFAULTS } from '../../src/config/daemon-file.ts';
 import { PEER_DEFAULTS } from '../../src/config/peer-keys.ts';
 import { messageSchema } from '../../src/protocol/messages.ts';
+import { noticeSchema, REASON_CODES } from '../../src/protocol/notices.ts';
 
 const read = (page: string) => readFileSync(`docs/${page}.md`, 'utf8');
 const missingFrom = (text: string, words: string[]) => words.filter((word) => !new RegExp(`\`${word}[\` ]`).test(text));
@@ -56,6 +57,13 @@ test('the manual has every message of the protocol', () => {
       messageSchema.def.options.map((option) => option.shape.type.def.values[0]),
     ),
   ).toEqual([]);
+});
+
+test('the manual has every notice and every reason code', () => {
+  const notices = noticeSchema.def.options.map((option) => option.shape.type.def.values[0]);
+  expect([...missingFrom(read('protocol'), notices), ...missingFrom(read('transparent'), [...REASON_CODES])]).toEqual(
+    [],
+  );
 });
 
 test('every link between pages leads somewhere', () => {
