@@ -125,6 +125,8 @@ export const COUNTERS = {
   configuredMs: 2 * SECOND,
   /** A peer that has said that it has traffic is taken to have some for this long. */
   peerBusyMs: 3 * SECOND,
+  /** TCP waits at least 200 ms before it sends a segment again. */
+  retransmittedMs: 150,
   /** Slight loss is judged over this time, and `status` shows its figures. */
   recentMs: 10 * SECOND,
 } as const;
@@ -137,6 +139,8 @@ export const TRIALS = {
   afterTie: { firstMs: 4 * SECOND, longestMs: 10 * MINUTE, growth: 3 },
   /** The loss that such a trial has excused counts again once there has been none for this long. */
   calmMs: 5 * SECOND,
+  /** A tie may have been chance, so loss that goes on is excused only for so long. */
+  excusedFor: { firstMs: 2 * MINUTE, longestMs: HOUR, growth: 4 },
   /** Between trials of the rate that the tunnel has won. */
   afterWin: { firstMs: 20 * SECOND, longestMs: HOUR, growth: 4 },
 } as const;

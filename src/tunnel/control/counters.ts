@@ -87,6 +87,12 @@ export class Counters {
       this.isMetering = unanswered ? unanswered.meter !== undefined : urgency === 'meter';
   }
 
+  /** A notice that TCP had to send again finds more bytes received than it says were sent, which hides Tailscale's loss. */
+  private get wasRetransmitted(): boolean {
+    const trips = this.tailscaleTrips.slice(-3);
+    return (trips.at(-1) ?? 0) > Math.min(...trips) + COUNTERS.retransmittedMs;
+  }
+
   private record(totals: TaskResults['read-totals'], notice: NoticeOf<'counters'> | undefined, agenda: Agenda): void {
     const { now: at } = agenda;
     const tally = (series: BothWays<Series>, { sent, received }: Totals, theirs: Tally | undefined): Tally => {
@@ -100,7 +106,7 @@ export class Counters {
       return { sent, mark: series.in.last };
     };
     const wire = tally(this.wire, totals.wire, notice?.wire);
-    const meter = totals.meter && tally(this.meter, totals.meter, notice?.meter);
+    const meter = totals.meter && tally(this.meter, totals.meter, this.wasRetransmitted ? undefined : notice?.meter);
     if (!this.seesLoss || notice?.echo !== undefined) return;
     const head = { type: 'counters', tunnel: this.tunnel.id, at, echo: notice?.at } as const;
     agenda.add({ type: 'notify', notice: { ...head, isBusy: this.liveness.isBusy(at), wire, meter } });

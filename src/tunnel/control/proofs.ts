@@ -59,6 +59,7 @@ export class Proofs {
   /** What Tailscale did no better with, in the last trial. */
   private excused = { loss: 0, rttMs: 0, at: 0 };
   private readonly afterTie = new Backoff(TRIALS.afterTie);
+  private readonly excusedFor = new Backoff(TRIALS.excusedFor);
   private readonly afterHiddenHarm = new Backoff(FALLBACK.afterHiddenHarm);
 
   constructor(
@@ -125,7 +126,7 @@ export class Proofs {
     const rttMs = trips.length > 1 ? Math.min(...trips) : 0;
     const isLate = isMuchLater(rttMs, median(tailscaleTrips) ?? Number.POSITIVE_INFINITY);
     if (isLate || WAYS.some((way) => (wire[way].over(1)?.lostBytes ?? 0) > 0)) this.excused.at = now;
-    if (now - this.excused.at > TRIALS.calmMs) this.excused = { loss: 0, rttMs: 0, at: now };
+    if (now - this.excused.at > TRIALS.calmMs || now > this.excusedFor.readyAt) this.excused = { loss: 0, rttMs: 0, at: now };
     if (now < this.afterTie.readyAt) return undefined;
     const busiestFirst = WAYS.toSorted((a, b) => (wire[b].over(1)?.offered ?? 0) - (wire[a].over(1)?.offered ?? 0));
     for (const way of busiestFirst) {
@@ -188,7 +189,7 @@ export class Proofs {
       else if (isLate(suspicion.rttMs)) harm = delay(suspicion.rttMs);
     }
     const crowding = legBegan === undefined ? 0 : roundTripLoss(counters.meter, legBegan);
-    const isTrainLost = leg !== undefined && proof.loss > this.allowedLoss + crowding;
+    const isTrainLost = leg !== undefined && proof.loss > this.allowedLoss + 1.5 * crowding;
     const rttMs = this.hasDoneHarm || harm ? proof.lastRttMs : proof.rttMs;
     const shown = isTrainLost ? lostProbes(proof) : isLate(rttMs) ? delay(rttMs) : undefined;
     if (leg && !suspicion && !this.hasDoneHarm) this.trafficRate = Math.max(leg.out.offered, leg.in.offered);
@@ -204,6 +205,7 @@ export class Proofs {
       this.excused = { loss: suspicion.loss, rttMs: suspicion.rttMs, at: now };
       if (now > this.afterTie.readyAt + TRIALS.afterTie.longestMs) this.afterTie.reset();
       this.afterTie.fail(now);
+      this.excusedFor.fail(now);
     }
     this.inquiry = undefined;
     this.hasDoneHarm = false;

@@ -58,8 +58,9 @@ export async function checkBothDirections(
       ours = (await received()) !== before || (isLastReading ? false : undefined);
       if (ours !== undefined) channel.send({ type: 'heard', heard: ours });
     }
-    if (ours !== undefined && theirs !== undefined) return ours && theirs;
     if (theirs === undefined) await devices.sendKeepalive(tunnel);
+    // This comes right before the sleep, since the peer may have answered and hung up during any earlier step.
+    if (ours !== undefined && theirs !== undefined) return ours && theirs;
     await alarm.sleep(beats < QUICK_HEARTBEATS ? PATH_CHECK.heartbeatMs : PATH_CHECK.slowHeartbeatMs, channel.signal);
   }
 }

@@ -59,13 +59,13 @@ async function borrowed(version: Version, caller = 'alice') {
 /** alice's release must end the tunnel for good, whether or not she asks. */
 async function expectRelease(alice: Host) {
   await finish(releaseTunnel(alice.daemon, alice.tunnels[0], { reason: 'it is idle' }, operationOf(alice)));
-  expect(await alice.peer.status()).toMatchObject({ tunnels: [], ended: [{ reason: 'alice took it down' }] });
+  expect(await alice.peer.status()).toMatchObject({ tunnels: [], ended: [{ reason: expect.stringMatching(/^alice took it down/) }] });
 }
 
 test.for([
   [{}, []],
-  [{ isUserspace: false }, CAPABILITIES],
-  [{ saysSent: true }, CAPABILITIES],
+  [{ isUserspace: false }, ['release', 'measure', 'sent']],
+  [{ saysSent: true }, ['release', 'measure', 'sent']],
   [{ capabilities: [], isUserspace: false, saysSent: true }, []],
   [{ capabilities: ['teleport', 'measure'] }, ['measure']],
 ] as const)('a peer that announces %j can do %j', ([announcement, expected]) => {

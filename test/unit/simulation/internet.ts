@@ -30,7 +30,7 @@ export class Internet {
     return this.delayMs * (0.5 + Math.random());
   }
 
-  send(sender: string, from, to, packet, size: number) {
+  send(from, to, packet, sender: string, size: number) {
     if (this.isCut || this.isDirectCut || this.deadPorts.has(from.port) || Math.random() < this.loss) return;
     const { count, lateMs } = this.direct.carry(sender, size, packet.payload?.count);
     const arrived = packet.payload ? { ...packet, payload: { ...packet.payload, count } } : packet;
@@ -57,7 +57,7 @@ export class Internet {
   }
 
   /** The two ends of a WebSocket. Unless it is a control connection, its pings end it after 12 s without progress. */
-  wires(purpose: string, hosts) {
+  wires(purpose: string, hosts = [undefined, undefined]) {
     const ends = hosts.map((host) => ({
       host,
       inbox: [],
@@ -84,7 +84,7 @@ export class Internet {
     };
     const post = (from, to, text) => {
       const stuck = purpose !== 'line' && setTimeout(() => ends.map(fallSilent), 12_000);
-      from.queue = Promise.all([from.queue, this.carry(from.host.name, text?.length).then(() => to.host.busy())]).then(
+      from.queue = Promise.all([from.queue, this.carry(from.host?.name, text?.length).then(() => to.host?.busy())]).then(
         () => {
           clearTimeout(stuck);
           arrive(to, text);

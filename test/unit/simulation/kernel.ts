@@ -155,7 +155,7 @@ export class Kernel {
   }
 
   send(port: number, to, packet, size = packet.length) {
-    this.internet.send(this.hostName, { address: this.address, port }, to, packet, size + 28);
+    this.internet.send({ address: this.address, port }, to, packet, this.hostName, size + 28);
   }
 
   remove(name: string) {

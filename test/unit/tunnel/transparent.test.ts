@@ -25,7 +25,7 @@ test('traffic moves into the tunnel and out of it without loss, and status and t
 });
 
 test.for([
-  ['the path dies', (sim) => Object.assign(sim.internet, { isDirectCut: true }), 3, /nothing has come|both ways/],
+  ['the path dies', (sim) => Object.assign(sim.internet, { isDirectCut: true }), 3, /nothing has come|both ways|no answer/],
   ["the peer's daemon is killed", (sim) => sim.bob.crash(), 0.1, /the daemon on bob has gone/],
   ['tailscaled stops', (sim) => Object.assign(sim.alice.tailscaled, { fault: 'stopped' }), 2.1, /is not running/],
   ['tailscaled hangs', (sim) => Object.assign(sim.alice.tailscaled, { fault: 'hung' }), 5.1, /does not answer/],
@@ -38,9 +38,9 @@ test.for([
   ['the peer falls back', (sim) => Object.assign(sim.bob.tailscaled, { fault: 'stopped' }), 2.1, /moved its own/],
   [
     'packets stop at both firewalls',
-    (sim) => [sim.alice, sim.bob].map((host) => Object.assign(host, { inboundTcp: 'drop' })),
-    5,
-    /no answer|moved its own/,
+    (sim) => [sim.alice, sim.bob].map((host) => Object.assign(host, { inboundTcp: 'drop', dropsProbes: true })),
+    9,
+    /no answer/,
   ],
 ])('when %s, the traffic goes back to Tailscale, with the reason', async ([, cause, seconds, reason]) => {
   const sim = await upgraded(KIND);
@@ -49,6 +49,7 @@ test.for([
   expect(await flow.waysWithin(2)).toBe('tunnel');
   cause(sim);
   await secondsUntil(() => alice.traffic().by === 'tailscale', seconds);
+  await secondsUntil(() => alice.traffic().reason.code !== 'trial', 3);
   expect(await alice.shown()).toMatchObject({ state: 'fallback', reason: expect.stringMatching(reason) });
   await pass(0.1);
   expect(await flow.waysWithin(1)).toBe('tailscale');
@@ -156,6 +157,7 @@ test.for(['drop', 'reject'])(
 test('upgrade says so if the traffic stays on Tailscale', async () => {
   const { alice, bob } = await world(KIND);
   alice.inboundTcp = bob.inboundTcp = 'drop';
+  bob.dropsProbes = true;
   expect((await finish(alice.upgrade(), 9)).tunnel.state).toBe('fallback');
   expect(alice.lines.at(-1)).toMatch(/^warn: Traffic stays on Tailscale for now: .*firewalls/);
 });

@@ -32,8 +32,8 @@ test.for([
 );
 
 test.for([
-  { path: { kind: 'lan' } },
-  { path: { kind: 'takeover' } },
+  { path: { kind: 'lan', endpoint: { address: '192.168.1.9' } } },
+  { path: { kind: 'takeover', endpoint: { address: '198.51.100.2' } } },
   { settings: { ...PEER_DEFAULTS, Endpoint: 'bob.example:51820' } },
   { legacy: {} },
 ])('a tunnel is not moved onto the LAN with %o', (fields) => {

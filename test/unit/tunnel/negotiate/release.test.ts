@@ -36,7 +36,7 @@ test.for([
     expect(await finish(release(alice, more))).toBe(true);
     expect([await alice.status(), await bob.status()]).toMatchObject([
       { tunnels: [], ended: [{ reason: 'it is idle', returning: false }] },
-      { tunnels: [], ended: [{ reason: 'alice took it down', returning: false }] },
+      { tunnels: [], ended: [{ reason: 'alice took it down: it is idle', returning: false }] },
     ]);
     expect(bob.daemon.stats.pathDecisions.slower).toBe(count);
   },
@@ -73,7 +73,7 @@ test.for([
   await finish(release(alice));
   expect([await alice.status(), await bob.status()]).toMatchObject([
     { tunnels: [], ended: [{ reason: 'it is idle' }] },
-    { tunnels: [], ended: [{ reason: 'alice suspended it' }] },
+    { tunnels: [], ended: [{ reason: 'alice suspended it: it is idle' }] },
   ]);
   for (const host of [alice, bob])
     expect(host.daemon.savedTunnels.all()).toMatchObject([{ state: { name: 'abandoned' } }]);
