@@ -12,10 +12,8 @@ scenario("SIGSTOP to an idle tunnel's wireguard-go brings a fallback, and nothin
   await alice.sh(signalTo('bob', 'STOP'));
   const transfer = await startTransfer(alice, bob, bob.tailnetAddress);
   await transfer.goesByTailscale();
-  expect(await alice.tunnels()).toMatchObject([
-    { state: 'fallback', reason: 'its wireguard-go does not answer' },
-    { state: 'up' },
-  ]);
+  expect(await alice.tunnel('bob')).toMatchObject({ state: 'fallback', reason: 'its wireguard-go does not answer' });
+  expect(await alice.tunnel('carol')).toMatchObject({ state: 'up' });
   await (await startTransfer(alice, carol, carol.tailnetAddress)).goesByTunnel();
   expect(await alice.log()).not.toContain('Traffic for carol is back on Tailscale');
 
