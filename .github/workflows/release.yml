@@ -1,4 +1,4 @@
-# A tag such as v2.1.0 builds, checksums and attests a release, and leaves it as a draft.
+# A tag such as v2.2.0 builds, checksums and attests a release, and leaves it as a draft.
 name: Release
 on:
   push:

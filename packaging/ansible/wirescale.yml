@@ -4,7 +4,7 @@
   hosts: all
   become: true
   vars:
-    wirescale_version: 2.1.0
+    wirescale_version: 2.2.0
     wirescale_settings:
       accept: tag:server
       on-demand: tag:server

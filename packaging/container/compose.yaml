@@ -21,7 +21,7 @@ services:
     restart: unless-stopped
 
   wirescale:
-    image: wirescale:2.1.0
+    image: wirescale:2.2.0
     # Load it from a release first, so that no registry's image of that name is taken for it.
     pull_policy: never
     network_mode: service:tailscale
