@@ -1,7 +1,7 @@
 import { readFile, realpath, stat } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import { ignoring } from '../common/errors.ts';
-import { makeFolder, writePrivateFile } from '../common/files.ts';
+import { makeFolder, replaceFile } from '../common/files.ts';
 import { CONFIG_LOCK } from '../common/paths.ts';
 import { decodeLines } from '../config/decode.ts';
 import { waitForLock } from '../host/file-lock.ts';
@@ -23,7 +23,7 @@ export async function editConfigFile(
     const lines = decodeLines(content).map(({ text }) => text);
     const edited = await edit(lines.at(-1) === '' ? lines.slice(0, -1) : lines);
     await makeFolder(dirname(path), 0o755);
-    await writePrivateFile(target, `${edited.join('\n')}\n`, mode);
+    await replaceFile(target, `${edited.join('\n')}\n`, mode);
   } finally {
     unlock();
   }

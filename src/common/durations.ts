@@ -230,3 +230,124 @@ export const FIRST_STATUS_MS = 2 * SECOND;
 /** How long `doctor` waits for the router to map a port. */
 export const DOCTOR_MAPPING_WAIT_MS = 1500;
 export const METRICS_TIMEOUT_MS = 10 * SECOND;
+
+/** Finding a direct path. */
+export const PUNCH = {
+  roundMs: 1300,
+  /** A round is longer by twice the round trip over the tailnet, up to this much. */
+  longestRoundTripMs: 3 * SECOND,
+  /** Each round but the first waits this long for the router to map a port. */
+  mappingWaitMs: SECOND,
+  mtuProbesMs: 300,
+  /** The times at which each target is pinged, from when it was added. This also bounds what a peer can make us send. */
+  pingAtMs: [0, 25, 75, 150, 300, 500, 750, 1000],
+  /** Random ports are tried 500 a second, once the ordinary targets have had their chance. */
+  sweep: { afterMs: 75, everyMs: 20, batch: 10 },
+  /**
+   * After one path has answered, how long to wait for a better kind. Most LAN addresses that peers offer are not on our
+   * LAN, so that wait is short. Any other kind is likely to work, so its wait allows for a lost ping or a busy peer.
+   */
+  betterPathMs: { lan: 30, other: 200 },
+  /** Keeps a path open until WireGuard takes it over. */
+  keepaliveMs: 5 * SECOND,
+} as const;
+
+/** Keeping punches from filling the router's table of flows. */
+export const FLOW_BUDGET = {
+  /** Routers forget an unanswered UDP flow after this long. */
+  rememberedMs: 30 * SECOND,
+  recheckMs: 250,
+  longestWaitMs: 10 * SECOND,
+} as const;
+
+export const STUN = {
+  lookupMs: 2 * SECOND,
+  sendAtMs: [0, 100, 250, 500, 900],
+  giveUpMs: 1500,
+  /** The second answer only tells what kind of NAT this is, which is not worth a long wait. */
+  secondAnswerMs: 120,
+} as const;
+
+export const PORT_MAPPING = {
+  lifetimeMs: HOUR,
+  soonestRenewalMs: 5 * SECOND,
+  /** How long each protocol gets before the next is tried too. */
+  headStartMs: 200,
+  retryMs: MINUTE,
+  /** A gateway that has answered nothing is not asked again for this long. */
+  silentGatewayPauseMs: MINUTE,
+  resendAtMs: [150, 400],
+  giveUpMs: 900,
+  httpTimeoutMs: 2 * SECOND,
+} as const;
+
+/** Taking over tailscaled's port. */
+export const TAKEOVER = {
+  /** An idle peer answers through DERP at first, so it may take several pings to see the direct path. */
+  ping: { timeoutMs: SECOND, pauseMs: 200 },
+  /** Time for our last message to leave through tailscaled before it stops. */
+  flushMs: 500,
+  /** systemd starts tailscaled again after this long, even if the daemon has died. */
+  longestPauseMs: 20 * SECOND,
+  /** After a takeover has failed, the same peer gets no other for this long, since each one cuts the tailnet. */
+  restAfterFailureMs: 2 * MINUTE,
+} as const;
+
+/** The connections that carry calls between daemons, and commands to the daemon. */
+export const CONNECTIONS = {
+  /** TCP tries at 0, 1, 3 and 7 s, and a cold tailnet path can lose the first few. */
+  dialMs: 8 * SECOND,
+  /** "Offline" only means out of touch with the control server, so such a peer still gets a short try. */
+  dialOfflineMs: 3500,
+  /** Any user of the peer could listen on the fallback port, so the privileged port gets a head start. */
+  fallbackPortAfterMs: SECOND,
+  pingEveryMs: 4 * SECOND,
+  /** How long the peer gets to close its end. */
+  lingerMs: 2 * SECOND,
+  /** Between attempts to listen on a tailnet address. */
+  rebindMs: 500,
+  /** From accepting a command's connection to its request. */
+  localRequestMs: 10 * SECOND,
+} as const;
+
+/** Talking to tailscaled. */
+export const LOCAL_API = {
+  timeoutMs: 10 * SECOND,
+  reconnectMs: 500,
+  betweenRefreshesMs: 500,
+} as const;
+
+/** Programs, systemd and the kernel. */
+export const HOST = {
+  programMs: 20 * SECOND,
+  /** systemd gives a service 90 s to start or stop. */
+  systemdJobMs: 2 * MINUTE,
+  /** Before telling systemd again, when its queue was full. */
+  renotifyMs: 100,
+  /** iptables-legacy sends no notifications, so it has to be polled. */
+  legacyIptablesPollMs: 1200,
+  reopenNotificationsMs: SECOND,
+  trimHeapEveryMs: 5 * SECOND,
+} as const;
+
+export const FILE_LOCK = {
+  retryMs: 25,
+  /** After this long, the user is told what the wait is for. */
+  longWaitMs: 2 * SECOND,
+} as const;
+
+/** Conversations with the Python original. */
+export const ORIGINAL = {
+  connectMs: 5 * SECOND,
+  pingMs: 7 * SECOND,
+} as const;
+
+export const BENCH = {
+  echoEveryMs: 100,
+  /** How long iperf3 may outlast its run before it is killed. */
+  iperf3GraceMs: 15 * SECOND,
+} as const;
+
+export const DOCTOR = {
+  keyExpiryWarningMs: 7 * DAY,
+} as const;

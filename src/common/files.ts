@@ -7,7 +7,7 @@ import { ignoring } from './errors.ts';
  * Replaces a file. A crash leaves the old content or the new, never a mixture. Only root may read it, unless `mode`
  * says otherwise.
  */
-export async function writePrivateFile(path: string, content: string, mode = 0o600): Promise<void> {
+export async function replaceFile(path: string, content: string, mode = 0o600): Promise<void> {
   const temporary = `${path}.new`;
   await makeFolder(dirname(path), 0o700);
   try {

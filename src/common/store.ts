@@ -2,7 +2,7 @@ import { readdir, readFile, rename, rm } from 'node:fs/promises';
 import * as z from 'zod/mini';
 import { createLocks } from './async.ts';
 import { failingTo, ignoring, messageOf } from './errors.ts';
-import { removeFile, writePrivateFile } from './files.ts';
+import { removeFile, replaceFile } from './files.ts';
 import type { Log } from './report.ts';
 import { parseJson } from './schemas.ts';
 
@@ -51,7 +51,7 @@ export function createStore<Item extends object>(
     },
     save(name, item) {
       const text = `${JSON.stringify({ version: FORMAT_VERSION, ...item })}\n`;
-      return locks.hold(name, () => writePrivateFile(pathOf(name), text)).catch(failingTo(`write ${pathOf(name)}`));
+      return locks.hold(name, () => replaceFile(pathOf(name), text)).catch(failingTo(`write ${pathOf(name)}`));
     },
     remove: async (name) => void (await locks.hold(name, () => removeFile(pathOf(name)))),
   };

@@ -2,9 +2,9 @@
 import { performance } from 'node:perf_hooks';
 import { setFlagsFromString } from 'node:v8';
 import { runInNewContext } from 'node:vm';
+import { HOST } from '../common/durations.ts';
 import { libc } from '../host/raw-sockets.ts';
 
-const LOOK_EVERY_MS = 5000;
 const GROWTH_BYTES = 1024 * 1024;
 /** The daemon counts as idle if its event loop has worked for less than this share of the time. */
 const IDLE_UTILIZATION = 0.05;
@@ -26,7 +26,7 @@ export function releaseMemoryWhenIdle(): void {
       smallest = process.memoryUsage.rss();
     }
     utilization = performance.eventLoopUtilization();
-  }, LOOK_EVERY_MS).unref();
+  }, HOST.trimHeapEveryMs).unref();
 }
 
 /** Only glibc has malloc_trim, so the lookup fails on musl, which gives memory back unasked. */

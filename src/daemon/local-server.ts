@@ -3,6 +3,7 @@ import { chmod, rm } from 'node:fs/promises';
 import { createServer, type ServerResponse } from 'node:http';
 import { type WebSocket, WebSocketServer } from 'ws';
 import { onAbort } from '../common/async.ts';
+import { CONNECTIONS } from '../common/durations.ts';
 import { toWirescaleError, WirescaleError } from '../common/errors.ts';
 import {
   type Log,
@@ -19,7 +20,6 @@ import { type Command, type Reply, type Request, requestSchema } from './local-p
 
 const MAX_REQUEST_BYTES = 4096;
 const MAX_CONNECTIONS = 256;
-const REQUEST_TIMEOUT_MS = 10_000;
 
 const READ_ONLY_COMMANDS: readonly Command[] = ['status', 'metrics', 'pid'];
 
@@ -45,7 +45,7 @@ export async function serveLocally(options: LocalServerOptions): Promise<() => v
   });
   const sockets = new WebSocketServer({ noServer: true, maxPayload: MAX_REQUEST_BYTES, clientTracking: false });
   server.maxConnections = MAX_CONNECTIONS;
-  server.setTimeout(REQUEST_TIMEOUT_MS);
+  server.setTimeout(CONNECTIONS.localRequestMs);
   server.on('upgrade', (request, stream, head) =>
     sockets.handleUpgrade(request, stream, head, (client) => serveClient(client, options)),
   );
@@ -106,7 +106,7 @@ function serveClient(client: WebSocket, { readOnly, execute, tasks, log: daemonL
     }
   }
 
-  const silence = setTimeout(() => client.terminate(), REQUEST_TIMEOUT_MS);
+  const silence = setTimeout(() => client.terminate(), CONNECTIONS.localRequestMs);
   client.on('error', orLog(log, 'talk to the command')).on('close', () => clearTimeout(silence));
   client.once('message', (data) => {
     clearTimeout(silence);

@@ -4,7 +4,7 @@ import { createServer as createTcpServer, type Server, type Socket } from 'node:
 import type { Duplex } from 'node:stream';
 import { type WebSocket, WebSocketServer } from 'ws';
 import { formatEndpoint, parseAddress } from '../common/address.ts';
-import { CALLS } from '../common/durations.ts';
+import { CALLS, CONNECTIONS } from '../common/durations.ts';
 import { errnoOf, messageOf } from '../common/errors.ts';
 import { type Log, orLog } from '../common/report.ts';
 import { createTokenBuckets } from '../common/token-bucket.ts';
@@ -20,8 +20,6 @@ import { PURPOSES, type Purpose, wireOver } from '../protocol/wire.ts';
 import { CONTROL_PORT, FIRST_UNPRIVILEGED_PORT } from '../routing/numbers.ts';
 import type { Pair } from '../tailnet/identity.ts';
 import type { Tailnet } from '../tailnet/tailnet.ts';
-
-const REBIND_MS = 500;
 
 export interface PeerServer {
   /** Listens on exactly these addresses, and keeps trying any that tailscaled has not set up yet. */
@@ -111,7 +109,7 @@ export function createPeerServer(dependencies: Dependencies): PeerServer {
       // tailscaled reports an address a moment before it is on the interface, so that error is not worth a warning.
       if (errno !== lastErrno && errno !== 'EADDRNOTAVAIL')
         log.warn(`Cannot listen on ${endpoint} (${errno}); still trying`);
-      setTimeout(() => servers.get(address) === server && bind(server, address, errno), REBIND_MS);
+      setTimeout(() => servers.get(address) === server && bind(server, address, errno), CONNECTIONS.rebindMs);
     }
   }
 

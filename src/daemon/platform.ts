@@ -2,7 +2,7 @@ import { createSocket, type Socket } from 'node:dgram';
 import { connect } from 'node:net';
 import { within } from '../common/async.ts';
 import { FIRST_STATUS_MS } from '../common/durations.ts';
-import { readOrEmpty, removeFile, writePrivateFile } from '../common/files.ts';
+import { readOrEmpty, removeFile, replaceFile } from '../common/files.ts';
 import { PINS_DIR, TAILNETS_DIR } from '../common/paths.ts';
 import { type Log, orLog } from '../common/report.ts';
 import { createStats } from '../common/stats.ts';
@@ -53,7 +53,7 @@ export async function openPlatform(settings: () => DaemonSettings, planner: Plan
     tcp: { connect, adopt: adoptStream },
     renewLease: createLeaseRenewer(log),
     runHook: createHookRunner(() => settings()['hook-timeout']),
-    files: { readOrEmpty, write: writePrivateFile, remove: removeFile },
+    files: { readOrEmpty, write: replaceFile, remove: removeFile },
   };
 }
 

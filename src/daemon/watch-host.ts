@@ -1,7 +1,6 @@
 import { createAlarm, sleep } from '../common/async.ts';
-import { HOST_WATCH } from '../common/durations.ts';
+import { HOST, HOST_WATCH } from '../common/durations.ts';
 import { toWirescaleError } from '../common/errors.ts';
-import { LEGACY_POLL_MS } from '../host/firewall/accepts.ts';
 import type { NetworkLocation } from '../host/queries.ts';
 import type { Daemon } from './daemon.ts';
 
@@ -31,7 +30,7 @@ export async function watchHost(daemon: Daemon): Promise<void> {
     for (const error of errors) if (!earlier.includes(error)) log.error(error);
     await sleep(HOST_WATCH.afterMs, tasks.signal);
     await alarm.sleep(
-      errors.length > 0 || accepts.needsPolling() ? LEGACY_POLL_MS : HOST_WATCH.longestPauseMs,
+      errors.length > 0 || accepts.needsPolling() ? HOST.legacyIptablesPollMs : HOST_WATCH.longestPauseMs,
       tasks.signal,
     );
     await sleep(HOST_WATCH.beforeMs, tasks.signal);

@@ -4,13 +4,12 @@ import { closeSync, openSync } from 'node:fs';
 import { chmod, mkdir } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import { now, sleep } from '../common/async.ts';
+import { FILE_LOCK } from '../common/durations.ts';
 import { ignoring } from '../common/errors.ts';
 import { checked, libc } from './raw-sockets.ts';
 
 const LOCK_EX = 2;
 const LOCK_NB = 4;
-const RETRY_MS = 25;
-const LONG_WAIT_MS = 2000;
 
 const flock = libc.func('int flock(int, int)');
 
@@ -33,7 +32,7 @@ export async function tryLock(path: string): Promise<Unlock | undefined> {
 
 /** Waits for the lock. It polls, because a thread that is blocked in flock(2) would keep the process from exiting. */
 export async function waitForLock(path: string, onLongWait?: () => void): Promise<Unlock> {
-  let notifyAt = now() + LONG_WAIT_MS;
+  let notifyAt = now() + FILE_LOCK.longWaitMs;
   for (;;) {
     const unlock = await tryLock(path);
     if (unlock) return unlock;
@@ -41,6 +40,6 @@ export async function waitForLock(path: string, onLongWait?: () => void): Promis
       notifyAt = Number.POSITIVE_INFINITY;
       onLongWait?.();
     }
-    await sleep(RETRY_MS);
+    await sleep(FILE_LOCK.retryMs);
   }
 }

@@ -3,11 +3,11 @@ import { once } from 'node:events';
 import { constants } from 'node:fs';
 import { text } from 'node:stream/consumers';
 import { within } from '../common/async.ts';
+import { HOST } from '../common/durations.ts';
 import { errnoOf } from '../common/errors.ts';
 import { exists } from '../common/files.ts';
 import { printable } from '../common/text.ts';
 
-const TIMEOUT_MS = 20_000;
 const SYSTEM_PATH = '/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin';
 
 /** The same under systemd as in a shell, and without the variables that systemd meant for the daemon alone. */
@@ -24,7 +24,7 @@ export async function findProgram(name: string): Promise<string | undefined> {
 export async function run(
   program: string,
   args: readonly string[],
-  { stdin, timeoutMs = TIMEOUT_MS }: { stdin?: number; timeoutMs?: number } = {},
+  { stdin, timeoutMs = HOST.programMs }: { stdin?: number; timeoutMs?: number } = {},
 ): Promise<string> {
   const stdio: StdioOptions = [stdin ?? 'ignore', 'pipe', 'pipe'];
   // In a session of its own, so that Ctrl-C on a foreground daemon cannot cut a change in half.

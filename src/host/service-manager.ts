@@ -1,11 +1,11 @@
 import { closeSync, writeSync } from 'node:fs';
+import { HOST } from '../common/durations.ts';
 import { errnoOf, messageOf } from '../common/errors.ts';
 import type { Log } from '../common/report.ts';
 import { openDatagramSocket } from './raw-sockets.ts';
 
 const FIRST_PASSED_FD = 3;
 const AF_UNIX = 1;
-const QUEUE_FULL_MS = 100;
 
 /** What systemd offers a service that it started. All of it is harmless in a process that systemd did not start. */
 export function createServiceManager(env: NodeJS.ProcessEnv, log: Log) {
@@ -15,7 +15,7 @@ export function createServiceManager(env: NodeJS.ProcessEnv, log: Log) {
     try {
       if (NOTIFY_SOCKET) sendDatagram(NOTIFY_SOCKET, state);
     } catch (error) {
-      if (errnoOf(error) === 'EAGAIN') setTimeout(notify, QUEUE_FULL_MS, state).unref();
+      if (errnoOf(error) === 'EAGAIN') setTimeout(notify, HOST.renotifyMs, state).unref();
       else log.warn(`Could not tell systemd ${state}: ${messageOf(error)}`);
     }
   }

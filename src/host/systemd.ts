@@ -1,15 +1,13 @@
+import { HOST } from '../common/durations.ts';
 import { exists } from '../common/files.ts';
 import { run } from './programs.ts';
-
-/** systemd gives a service 90 s to start or stop. */
-export const JOB_TIMEOUT_SECONDS = 120;
 
 export function hasSystemd(): Promise<boolean> {
   return exists('/run/systemd/system');
 }
 
 export function systemctl(...args: readonly string[]): Promise<string> {
-  return run('systemctl', args, { timeoutMs: JOB_TIMEOUT_SECONDS * 1000 });
+  return run('systemctl', args, { timeoutMs: HOST.systemdJobMs });
 }
 
 /** Starts a transient unit, which systemd forgets when it ends. */
@@ -20,5 +18,5 @@ export async function startUnit(
 ): Promise<void> {
   const options = ['--quiet', '--collect', `--unit=${name}`, `--description=${description}`];
   const settings = properties.map((each) => `--property=${each}`);
-  await run('systemd-run', [...options, ...settings, ...command], { timeoutMs: JOB_TIMEOUT_SECONDS * 1000 });
+  await run('systemd-run', [...options, ...settings, ...command], { timeoutMs: HOST.systemdJobMs });
 }

@@ -1,10 +1,10 @@
+import { HOST, TAKEOVER } from '../common/durations.ts';
 import { hostFailure } from '../common/errors.ts';
 import { type Log, orLog } from '../common/report.ts';
-import { hasSystemd, JOB_TIMEOUT_SECONDS, startUnit, systemctl } from './systemd.ts';
+import { hasSystemd, startUnit, systemctl } from './systemd.ts';
 
 const UNIT = 'tailscaled.service';
 const PAUSE_UNIT = 'wirescale-takeover.service';
-const LONGEST_PAUSE_SECONDS = 20;
 
 export async function canRestartTailscaled(): Promise<boolean> {
   if (!(await hasSystemd())) return false;
@@ -22,14 +22,14 @@ export async function canRestartTailscaled(): Promise<boolean> {
 export async function withoutTailscaled(task: () => Promise<void>, log?: Log): Promise<void> {
   const properties = [
     `ExecStartPre=systemctl stop ${UNIT}`,
-    `TimeoutStartSec=${JOB_TIMEOUT_SECONDS}`,
+    `TimeoutStartSec=${HOST.systemdJobMs / 1000}`,
     // Several restarts in a row would otherwise trip its start limit.
     `ExecStopPost=-systemctl reset-failed ${UNIT}`,
     `ExecStopPost=systemctl start --no-block ${UNIT}`,
   ];
   const unit = { name: PAUSE_UNIT, description: "wirescale taking tailscaled's port" };
   try {
-    await startUnit(unit, properties, ['sleep', String(LONGEST_PAUSE_SECONDS)]).catch((error: unknown) => {
+    await startUnit(unit, properties, ['sleep', String(TAKEOVER.longestPauseMs / 1000)]).catch((error: unknown) => {
       throw hostFailure('stop tailscaled', error);
     });
     await task();

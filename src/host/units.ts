@@ -3,7 +3,7 @@ import { readdir, unlink } from 'node:fs/promises';
 import script from '../../systemd/autoremove.sh?text';
 import { createLocks } from '../common/async.ts';
 import { ignoring, messageOf } from '../common/errors.ts';
-import { exists, readOrEmpty, writePrivateFile } from '../common/files.ts';
+import { exists, readOrEmpty, replaceFile } from '../common/files.ts';
 import { RUN_DIR } from '../common/paths.ts';
 import { type Log, orLog } from '../common/report.ts';
 import { ownCommand } from './own-command.ts';
@@ -26,7 +26,7 @@ export interface Units {
 
 export async function openUnits(log: Log): Promise<Units> {
   if (!(await hasSystemd())) return { follow: () => undefined, settled: async () => undefined };
-  await writePrivateFile(SCRIPT, script).catch(orLog(log, `write ${SCRIPT}`, 'warn'));
+  await replaceFile(SCRIPT, script).catch(orLog(log, `write ${SCRIPT}`, 'warn'));
   const locks = createLocks();
   const inherited = (await readdir(TOKENS_DIR).catch(ignoring('ENOENT'))) ?? [];
   const served = new Map<string, UnitSubject | undefined>(inherited.map((device) => [device, undefined]));
@@ -62,7 +62,7 @@ async function start({ interface: device, peer }: UnitSubject, log: Log): Promis
     await unlink(token).catch(ignoring('ENOENT'));
     await systemctl('stop', unit).catch(orLog(log, `stop the old ${unit}`));
   }
-  await writePrivateFile(token, content);
+  await replaceFile(token, content);
   const properties = [
     // At shutdown, the tunnel goes while the daemon and the network are still there to tell the peer.
     'After=wirescaled.service tailscaled.service network.target',

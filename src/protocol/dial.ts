@@ -3,6 +3,7 @@ import { connect } from 'node:net';
 import { WebSocket } from 'ws';
 import { type Endpoint, familyOf, formatEndpoint } from '../common/address.ts';
 import { abortable, childController, sleep, within } from '../common/async.ts';
+import { CONNECTIONS } from '../common/durations.ts';
 import { errnoOf, messageOf, WirescaleError } from '../common/errors.ts';
 import type { Log } from '../common/report.ts';
 import { printable } from '../common/text.ts';
@@ -15,22 +16,14 @@ import { type Purpose, type Wire, wireOver } from './wire.ts';
 /** Calls a peer's daemon. A failure says which of the usual causes it is. */
 export type Dial = (pair: Pair, purpose: Purpose, signal: AbortSignal) => Promise<Wire>;
 
-/** TCP tries at 0, 1, 3 and 7 s, and a cold tailnet path can lose the first few. */
-const DIAL_TIMEOUT_MS = 8000;
-/** "Offline" only means out of touch with the control server, so such a peer still gets a short try. */
-const OFFLINE_TIMEOUT_MS = 3500;
-
 /** Only root can bind these ports. NFS clients use the same range, since few services listen in it. */
 const SOURCE_PORTS = { min: 665, max: 1023 } as const;
 const PORT_TRIES = 50;
 
-/** Any user of the peer could listen on the fallback port, so the privileged port gets a head start. */
-const FALLBACK_PORT_AFTER_MS = 1000;
-
 /** A peer whose ACLs do not open our own port is called on `fallbackPort`, if there is one. */
 export function createDialer(api: LocalApi, log: Log, fallbackPort?: number): Dial {
   async function dialPort(pair: Pair, purpose: Purpose, port: number, signal: AbortSignal): Promise<Wire> {
-    const timeoutMs = pair.peer.online ? DIAL_TIMEOUT_MS : OFFLINE_TIMEOUT_MS;
+    const timeoutMs = pair.peer.online ? CONNECTIONS.dialMs : CONNECTIONS.dialOfflineMs;
     const { from, to } = chooseAddresses(pair);
     for (let tries = 1; ; tries++) {
       const socket = call(from, { address: to, port }, purpose);
@@ -53,7 +46,7 @@ export function createDialer(api: LocalApi, log: Log, fallbackPort?: number): Di
     if (!fallbackPort) return dialPort(pair, purpose, CONTROL_PORT, signal);
     const race = childController(signal);
     const usual = dialPort(pair, purpose, CONTROL_PORT, race.signal);
-    const fallback = sleep(FALLBACK_PORT_AFTER_MS, race.signal).then(() =>
+    const fallback = sleep(CONNECTIONS.fallbackPortAfterMs, race.signal).then(() =>
       dialPort(pair, purpose, fallbackPort, race.signal),
     );
     // If both fail, the usual port's error is the one that explains why.

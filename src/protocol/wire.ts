@@ -1,5 +1,6 @@
 import type { WebSocket } from 'ws';
 import { within } from '../common/async.ts';
+import { CONNECTIONS } from '../common/durations.ts';
 import { type Log, orLog, randomHex } from '../common/report.ts';
 import { createTokenBucket } from '../common/token-bucket.ts';
 import { FRAMES_PER_CONNECTION, MAX_UNSENT_BYTES } from './limits.ts';
@@ -18,9 +19,7 @@ export interface Wire {
   fellSilent(): boolean;
 }
 
-const PING_EVERY_MS = 4000;
 const PINGS_TO_MISS = 3;
-const LINGER_MS = 2000;
 
 /** The URL's path: 'talk' for one conversation, 'line' for a control connection, 'callback' for a requested one. */
 export const PURPOSES = ['talk', 'line', 'callback'] as const;
@@ -51,7 +50,7 @@ export function wireOver(socket: WebSocket, purpose: Purpose, isPrivileged: bool
     send: (text) => socket.send(text, onSent),
     close() {
       socket.close();
-      setTimeout(() => socket.terminate(), LINGER_MS).unref();
+      setTimeout(() => socket.terminate(), CONNECTIONS.lingerMs).unref();
     },
     listen(onText, onClose) {
       socket.on('message', (data) => onText(data.toString())).on('close', onClose);
@@ -64,7 +63,10 @@ export function wireOver(socket: WebSocket, purpose: Purpose, isPrivileged: bool
 /** Pings tell a peer that has vanished from one that is busy with a slow hook. */
 function pingUntilClosed(socket: WebSocket): Wire['fellSilent'] {
   let missed = 0;
-  const pinger = setInterval(() => (++missed > PINGS_TO_MISS ? socket.terminate() : socket.ping()), PING_EVERY_MS);
+  const pinger = setInterval(
+    () => (++missed > PINGS_TO_MISS ? socket.terminate() : socket.ping()),
+    CONNECTIONS.pingEveryMs,
+  );
   socket.on('pong', () => {
     missed = 0;
   });

@@ -1,12 +1,10 @@
 import { coalesce, sleep } from '../common/async.ts';
+import { LOCAL_API } from '../common/durations.ts';
 import { toWirescaleError } from '../common/errors.ts';
 import { type Log, orLog } from '../common/report.ts';
 import { type Peer, usableSelf } from './identity.ts';
 import type { LocalApi } from './local-api.ts';
 import type { Tailnet } from './tailnet.ts';
-
-const RECONNECT_MS = 500;
-const SETTLE_MS = 500;
 
 interface Listeners {
   readonly onUsable: (self: Peer) => Promise<void>;
@@ -42,13 +40,13 @@ export async function followTailscaled(
     onChange(self);
   });
   // On a busy tailnet, tailscaled sends its notifications in bursts.
-  const refreshSoon = coalesce(() => refresh().then(() => sleep(SETTLE_MS)));
+  const refreshSoon = coalesce(() => refresh().then(() => sleep(LOCAL_API.betweenRefreshesMs)));
 
   async function keepWatching(): Promise<void> {
     while (!signal.aborted) {
       // While tailscaled is away this fails twice a second, and `refresh` has said why already.
       await api.watch(() => void refreshSoon(), signal).catch((error: unknown) => lastComplaint || logError(error));
-      await sleep(RECONNECT_MS);
+      await sleep(LOCAL_API.reconnectMs);
       await refresh();
     }
   }

@@ -1,5 +1,6 @@
 import * as z from 'zod/mini';
 import { type Endpoint, parseEndpoint } from '../common/address.ts';
+import { LOCAL_API } from '../common/durations.ts';
 import { errnoOf, messageOf, WirescaleError } from '../common/errors.ts';
 import type { Log } from '../common/report.ts';
 import { createHttpClient, type Question, type Reply } from './http-client.ts';
@@ -16,8 +17,6 @@ import {
   whoisReply,
 } from './replies.ts';
 import { checkShape, decodeJson, notUnderstood, UnknownShape } from './shapes.ts';
-
-const TIMEOUT_MS = 10_000;
 
 /** Initial state, initial prefs, no private keys, peer changes. Old versions ignore the bits that they lack. */
 const WATCH_MASK = 2 | 4 | 16 | 4096;
@@ -65,7 +64,7 @@ export function createLocalApi(socketPath: string, log?: Log): LocalApi {
   const client = createHttpClient(socketPath);
   const parsed = new WeakMap<Buffer, unknown>();
 
-  function exchange(method: Question['method'], path: string, timeoutMs = TIMEOUT_MS): Promise<Reply> {
+  function exchange(method: Question['method'], path: string, timeoutMs = LOCAL_API.timeoutMs): Promise<Reply> {
     const question = { method, path, timeoutMs, isPolled: POLLED.includes(path), isStream: path.startsWith('watch-') };
     return client.ask(question).catch((error: unknown) => {
       throw unavailable(socketPath, error);

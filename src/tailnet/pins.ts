@@ -2,7 +2,7 @@ import { readdir, readFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import * as z from 'zod/mini';
 import { ignoring, WirescaleError } from '../common/errors.ts';
-import { removeFile, writePrivateFile } from '../common/files.ts';
+import { removeFile, replaceFile } from '../common/files.ts';
 import { parseJson } from '../common/schemas.ts';
 import type { Peer } from './identity.ts';
 import { type Scope, splitId } from './node-id.ts';
@@ -37,7 +37,7 @@ export interface PinFiles {
 
 const ON_DISK: PinFiles = {
   read: (path) => readFile(path, 'utf8').catch(ignoring('ENOENT')),
-  write: writePrivateFile,
+  write: replaceFile,
   remove: removeFile,
   list: (folder) => readdir(folder).catch(ignoring('ENOENT')),
 };

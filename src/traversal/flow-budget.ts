@@ -1,14 +1,12 @@
 import { now, sleep } from '../common/async.ts';
+import { FLOW_BUDGET } from '../common/durations.ts';
 
 /** 256 open ports among 64,512 are hit by 2,048 random probes 9,997 times in 10,000. */
 export const MANY_SOCKETS = 256;
 export const MANY_PROBES = 2048;
 
-/** Routers forget an unanswered UDP flow after 30 s, and a small one's table holds 16,384. */
+/** A small router's table holds 16,384. */
 const FLOWS = 4096;
-const REMEMBERED_MS = 30_000;
-const RECHECK_MS = 250;
-const LONGEST_WAIT_MS = 10_000;
 
 /** Bounds the flows that hard-NAT punches, to all peers together, put in our router's table. */
 export interface FlowBudget {
@@ -25,14 +23,14 @@ export function createFlowBudget(): FlowBudget {
 
   return {
     async reserve(flows, signal) {
-      const deadline = now() + LONGEST_WAIT_MS;
+      const deadline = now() + FLOW_BUDGET.longestWaitMs;
       while (spare() < flows) {
         if (now() >= deadline) return undefined;
-        await sleep(RECHECK_MS, signal);
+        await sleep(FLOW_BUDGET.recheckMs, signal);
       }
       const charge = { flows, until: Number.POSITIVE_INFINITY };
       charges.push(charge);
-      return (used) => void Object.assign(charge, { flows: used, until: now() + REMEMBERED_MS });
+      return (used) => void Object.assign(charge, { flows: used, until: now() + FLOW_BUDGET.rememberedMs });
     },
   };
 }

@@ -2,6 +2,7 @@ import { randomInt } from 'node:crypto';
 import { lookup } from 'node:dns/promises';
 import { type Endpoint, FAMILIES, type Family, familyOf, parseAddress, splitHostPort } from '../common/address.ts';
 import { within } from '../common/async.ts';
+import { STUN } from '../common/durations.ts';
 import { toWirescaleError, WirescaleError } from '../common/errors.ts';
 import type { PortRange } from '../common/ports.ts';
 import { type Log, orLog } from '../common/report.ts';
@@ -16,7 +17,6 @@ import { createFlowBudget, type FlowBudget } from './flow-budget.ts';
 import type { Mappings } from './mapping/mappings.ts';
 import type { OpenUdpSocket, UdpSocket } from './udp.ts';
 
-const LOOKUP_MS = 2000;
 const PORT_TRIES = 200;
 /** Where `openMany` starts. Few ports are in use below the ephemeral range, so one rule can cover the whole block. */
 const BLOCK_STARTS = [16_384, 32_000] as const;
@@ -97,7 +97,7 @@ export function createNetwork(dependencies: Dependencies): Network {
   }
 
   async function resolve({ host, port }: StunServer): Promise<Endpoint[]> {
-    const answers = await within(LOOKUP_MS, lookup(host, { all: true })).catch(orLog(log, `look up ${host}`));
+    const answers = await within(STUN.lookupMs, lookup(host, { all: true })).catch(orLog(log, `look up ${host}`));
     return (answers ?? [])
       .flatMap((answer) => parseAddress(answer.address) ?? [])
       .map((address) => ({ address, port }));

@@ -1,23 +1,13 @@
 import { type Endpoint, familyOf, sameEndpoint } from '../common/address.ts';
+import { PUNCH } from '../common/durations.ts';
 import { MAX_CANDIDATES } from '../protocol/limits.ts';
 import { PATH_KINDS } from '../protocol/messages.ts';
 import { type Candidate, isProbeable } from './candidates.ts';
 import type { Probe, ProbeCodec } from './probe.ts';
 import type { Datagram } from './udp.ts';
 
-/** The times at which each target is pinged, from when it was added. This also bounds what a peer can make us send. */
-export const PING_AT_MS = [0, 25, 75, 150, 300, 500, 750, 1000] as const;
-
-/** Random ports are tried 500 a second, once the ordinary targets have had their chance. */
-export const SWEEP = { afterMs: 75, everyMs: 20, batch: 10 } as const;
-
-/**
- * After one path has answered, how long to wait for a better kind. Most LAN addresses that peers offer are not on our
- * LAN, so that wait is short. Any other kind is likely to work, so its wait allows for a lost ping or a busy peer.
- */
-const BETTER_PATH_MS = { lan: 30, other: 200 } as const;
 const MAX_LEARNT = 4;
-const MAX_PONGS = (MAX_CANDIDATES + MAX_LEARNT) * PING_AT_MS.length;
+const MAX_PONGS = (MAX_CANDIDATES + MAX_LEARNT) * PUNCH.pingAtMs.length;
 const NEVER = Number.POSITIVE_INFINITY;
 
 /** One of the peer's candidates, and the index of our socket that sends to it. */
@@ -62,7 +52,7 @@ export class Prober {
   start(now: number): void {
     this.pings = [];
     for (const target of this.targets) this.schedule(target, now);
-    if (this.sweep.length > 0 && this.sources.size === 0) this.sweepAt = now + SWEEP.afterMs;
+    if (this.sweep.length > 0 && this.sources.size === 0) this.sweepAt = now + PUNCH.sweep.afterMs;
   }
 
   /** When `due` or `choice` will next have something new to say. */
@@ -74,8 +64,9 @@ export class Prober {
     const targets = new Set(this.pings.filter(({ at }) => at <= now).map(({ target }) => target));
     this.pings = this.pings.filter(({ at }) => at > now);
     if (now >= this.sweepAt) {
-      for (const endpoint of this.sweep.splice(0, SWEEP.batch)) targets.add({ ...endpoint, kind: 'punch', via: 0 });
-      this.sweepAt = this.sweep.length > 0 ? now + SWEEP.everyMs : NEVER;
+      for (const endpoint of this.sweep.splice(0, PUNCH.sweep.batch))
+        targets.add({ ...endpoint, kind: 'punch', via: 0 });
+      this.sweepAt = this.sweep.length > 0 ? now + PUNCH.sweep.everyMs : NEVER;
     }
     return [...targets].map((target) => {
       const sequence = this.sent.push(target) - 1;
@@ -93,7 +84,7 @@ export class Prober {
       this.best = { target, sequence };
       const waits = this.targets
         .filter((other) => rank(other) < rank(target))
-        .map((better) => BETTER_PATH_MS[better.kind === 'lan' ? 'lan' : 'other']);
+        .map((better) => PUNCH.betterPathMs[better.kind === 'lan' ? 'lan' : 'other']);
       this.decideAt = Math.min(this.decideAt, now + Math.max(0, ...waits));
     }
     return [];
@@ -122,7 +113,7 @@ export class Prober {
   }
 
   private schedule(target: Target, now: number): void {
-    this.pings.push(...PING_AT_MS.map((delay) => ({ at: now + delay, target })));
+    this.pings.push(...PUNCH.pingAtMs.map((delay) => ({ at: now + delay, target })));
   }
 }
 

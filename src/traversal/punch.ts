@@ -1,5 +1,6 @@
 import { formatEndpoint } from '../common/address.ts';
 import { now } from '../common/async.ts';
+import { PUNCH } from '../common/durations.ts';
 import { WirescaleError } from '../common/errors.ts';
 import { countPunch } from '../common/stats.ts';
 import type { Channel } from '../protocol/channel.ts';
@@ -8,8 +9,6 @@ import type { Network } from './network.ts';
 import type { Path } from './path.ts';
 import { type Found, type Outcome, PRIMER, type PunchRequest, runRound } from './round.ts';
 import { isHopeless, PRIMER_TTLS } from './round-plan.ts';
-
-const KEEPALIVE_MS = 5000;
 
 export async function punch(network: Network, request: PunchRequest): Promise<Path> {
   const { channel, report } = request;
@@ -36,7 +35,7 @@ export async function punch(network: Network, request: PunchRequest): Promise<Pa
 
 /** Sends primers until WireGuard has the port, since PreUp hooks may run for longer than a NAT keeps an idle flow. */
 function keepFlowAlive(network: Network, { socket, ...facts }: Found): Path {
-  const timer = setInterval(() => void socket.send([{ to: facts.endpoint, data: PRIMER }]), KEEPALIVE_MS);
+  const timer = setInterval(() => void socket.send([{ to: facts.endpoint, data: PRIMER }]), PUNCH.keepaliveMs);
   async function release(): Promise<void> {
     clearInterval(timer);
     // From here on, the mapping lasts for as long as a tunnel's record says so.

@@ -3,6 +3,7 @@
 import { randomInt } from 'node:crypto';
 import { type Endpoint, familyOf, isUnicast, ofFamily } from '../common/address.ts';
 import { abortable, now, sleep, within } from '../common/async.ts';
+import { PUNCH } from '../common/durations.ts';
 import type { Key } from '../common/keys.ts';
 import type { Reporter } from '../common/report.ts';
 import type { Channel } from '../protocol/channel.ts';
@@ -21,7 +22,7 @@ import type { Network } from './network.ts';
 import type { PathInfo } from './path.ts';
 import { createProbeCodec } from './probe.ts';
 import { driveProber, type Probing } from './probe-driver.ts';
-import { Prober, SWEEP, type Target } from './prober.ts';
+import { Prober, type Target } from './prober.ts';
 import { isHopeless, PRIMER_TTLS, type RoundSide, sideWithManySockets } from './round-plan.ts';
 import { discoverByStun } from './stun-discovery.ts';
 import type { UdpSocket } from './udp.ts';
@@ -29,11 +30,7 @@ import type { UdpSocket } from './udp.ts';
 /** A datagram that only opens a flow in our own NAT. The peer ignores it. */
 export const PRIMER = Buffer.of(0);
 
-const ROUND_MS = 1300;
-const SWEEP_MS = (MANY_PROBES / SWEEP.batch) * SWEEP.everyMs;
-const MAX_ROUND_TRIP_MS = 3000;
-const MAPPING_WAIT_MS = 1000;
-const MEASURING_MS = 300;
+const SWEEP_MS = (MANY_PROBES / PUNCH.sweep.batch) * PUNCH.sweep.everyMs;
 const PRIMERS_AT_ONCE = 32;
 const FIRST_NAT_PORT = 1024;
 
@@ -124,7 +121,7 @@ async function gatherAddresses(
   const hasIpv4 = local.some(({ address, exposed }) => exposed && familyOf(address) === 4 && isUnicast(address));
   const reflexive = hasIpv4 ? await discoverByStun(socket, servers, channel.signal) : [];
   // The first round takes a mapping only if it is there already, so that a router without one costs no time.
-  const mapped = await abortable(within(number > 0 ? MAPPING_WAIT_MS : 0, mapping), channel.signal);
+  const mapped = await abortable(within(number > 0 ? PUNCH.mappingWaitMs : 0, mapping), channel.signal);
   return { port: socket.port, isFixed: Boolean(fixedPort) || network.hasPortRange, local, reflexive, mapped };
 }
 
@@ -169,16 +166,16 @@ async function probe(
     await channel.expect('primed');
     probing.start();
 
-    const slack = Math.min(2 * (now() - primedAt), MAX_ROUND_TRIP_MS);
+    const slack = Math.min(2 * (now() - primedAt), PUNCH.longestRoundTripMs);
     const target = leads
-      ? await lead(channel, probing, ROUND_MS + slack + (part ? SWEEP_MS : 0))
+      ? await lead(channel, probing, PUNCH.roundMs + slack + (part ? SWEEP_MS : 0))
       : await follow(channel, prober);
     const socket = target && sockets[target.via];
     if (!target || !socket) return undefined;
 
     const endpoint = { address: target.address, port: target.port };
     await socket.send(mtuProbePackets(codec, endpoint, await network.routeMtu(endpoint.address, socket.port)));
-    const arrived = await mtuProbe.read(MEASURING_MS + Math.min(2 * (now() - primedAt), MAX_ROUND_TRIP_MS));
+    const arrived = await mtuProbe.read(PUNCH.mtuProbesMs + Math.min(2 * (now() - primedAt), PUNCH.longestRoundTripMs));
     // By now an ICMP error may have lowered the route's MTU.
     const mtu = Math.min(arrived ?? Number.POSITIVE_INFINITY, await network.routeMtu(endpoint.address, socket.port));
     return { socket, endpoint, kind: target.kind, mtu };

@@ -1,14 +1,9 @@
 import { randomBytes } from 'node:crypto';
 import type { Endpoint } from '../common/address.ts';
 import { abortable } from '../common/async.ts';
+import { STUN } from '../common/durations.ts';
 import { bindingRequest, parseBindingResponse, TRANSACTION_BYTES } from './stun.ts';
 import type { UdpSocket } from './udp.ts';
-
-const SEND_AT_MS = [0, 100, 250, 500, 900];
-const GIVE_UP_MS = 1500;
-
-/** The second answer only tells what kind of NAT this is, which is not worth a long wait. */
-const SECOND_ANSWER_MS = 120;
 
 /** Asks STUN servers how they see the socket. Gives up to two answers, from different servers. */
 export async function discoverByStun(
@@ -22,9 +17,9 @@ export async function discoverByStun(
 
   const ask = (): void =>
     void socket.send([...unanswered].map(({ to, transaction }) => ({ to, data: bindingRequest(transaction) })));
-  const timers = SEND_AT_MS.map((delay) => setTimeout(ask, delay));
+  const timers = STUN.sendAtMs.map((delay) => setTimeout(ask, delay));
   const finished = new Promise<void>((finish) => {
-    timers.push(setTimeout(finish, GIVE_UP_MS));
+    timers.push(setTimeout(finish, STUN.giveUpMs));
     socket.listen((data) => {
       const response = parseBindingResponse(data);
       const query = response && [...unanswered].find(({ transaction }) => transaction.equals(response.transaction));
@@ -32,7 +27,7 @@ export async function discoverByStun(
       unanswered.delete(query);
       answers.push(response.mapped);
       if (answers.length === 2 || unanswered.size === 0) finish();
-      else timers.push(setTimeout(finish, SECOND_ANSWER_MS));
+      else timers.push(setTimeout(finish, STUN.secondAnswerMs));
     });
   });
   await abortable(finished, signal).finally(() => {

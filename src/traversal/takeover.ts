@@ -2,6 +2,7 @@
 
 import { type Endpoint, familyOf } from '../common/address.ts';
 import { createLocks, now, pollUntil, sleep } from '../common/async.ts';
+import { TAKEOVER } from '../common/durations.ts';
 import { type Log, orLog, type Reporter } from '../common/report.ts';
 import type { HostQueries } from '../host/queries.ts';
 import { canRestartTailscaled, withoutTailscaled } from '../host/tailscaled.ts';
@@ -10,13 +11,6 @@ import type { Peer } from '../tailnet/identity.ts';
 import type { LocalApi } from '../tailnet/local-api.ts';
 import { isProbeable } from './candidates.ts';
 import type { Path } from './path.ts';
-
-/** An idle peer answers through DERP at first, so it may take several pings to see the direct path. */
-const PING = { timeoutMs: 1000, pauseMs: 200 } as const;
-/** Time for our last message to leave through tailscaled before it stops. */
-const FLUSH_MS = 500;
-/** After a takeover has failed, the same peer gets no other for this long, since each one cuts the tailnet. */
-const REST_AFTER_FAILURE_MS = 120_000;
 
 /** Tailscale's direct path to a peer. */
 export interface TailscalePath {
@@ -34,7 +28,7 @@ export interface Takeovers {
   /** Undefined if Tailscale's path is still relayed after `patienceMs`. */
   find(peer: Peer, patienceMs: number, signal: AbortSignal): Promise<TailscalePath | undefined>;
   /** Runs the task when no other takeover is under way. */
-  inTurn<T>(report: Reporter, signal: AbortSignal, task: () => Promise<T>): Promise<T>;
+  oneAtATime<T>(report: Reporter, signal: AbortSignal, task: () => Promise<T>): Promise<T>;
   /** Handing this path over calls `agree`, which is the last exchange with the peer, and then restarts tailscaled. */
   pathOver(found: TailscalePath, peer: Peer, report: Reporter, agree: () => Promise<void>): Path;
   noteSuccess(peer: Peer): void;
@@ -52,7 +46,7 @@ export function createTakeovers(
   let queued = 0;
 
   async function findOnce({ addresses: [address = ''] }: Peer): Promise<TailscalePath | undefined> {
-    const endpoint = await api.directEndpoint(address, PING.timeoutMs);
+    const endpoint = await api.directEndpoint(address, TAKEOVER.ping.timeoutMs);
     if (!endpoint || !isProbeable(endpoint.address)) return undefined;
     const [status, local] = await Promise.all([api.status({ peers: false }), queries.localAddresses()]);
     const isOurs = (own: string): boolean => local.some((each) => each.address === own);
@@ -71,13 +65,13 @@ export function createTakeovers(
       let found: TailscalePath | undefined;
       async function look(): Promise<boolean> {
         found = await findOnce(peer).catch(orLog(log, `read Tailscale's path to ${peer.name}`));
-        if (!found && patienceMs > 0) await sleep(PING.pauseMs, signal);
+        if (!found && patienceMs > 0) await sleep(TAKEOVER.ping.pauseMs, signal);
         return found !== undefined;
       }
       await pollUntil(look, patienceMs, signal);
       return found;
     },
-    async inTurn(report, signal, task) {
+    async oneAtATime(report, signal, task) {
       if (queued++ > 0) report.step(`Waiting to take over tailscaled's port: number ${queued - 1} in the queue`);
       try {
         return await locks.hold('tailscaled', task, signal);
@@ -94,8 +88,8 @@ export function createTakeovers(
       async handOver(bind) {
         report.warn(`Taking over UDP port ${found.port}: tailscaled restarts, and the tailnet is cut for some seconds`);
         await agree();
-        restsUntil.set(peer.id, now() + REST_AFTER_FAILURE_MS);
-        await sleep(FLUSH_MS);
+        restsUntil.set(peer.id, now() + TAKEOVER.restAfterFailureMs);
+        await sleep(TAKEOVER.flushMs);
         await systemd.withoutTailscaled(bind);
       },
     }),

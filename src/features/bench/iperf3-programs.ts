@@ -1,5 +1,6 @@
 // Runs iperf3 and ping. execa is imported only when one of them runs, since it adds megabytes to the daemon.
 import * as z from 'zod/mini';
+import { BENCH } from '../../common/durations.ts';
 import { WirescaleError } from '../../common/errors.ts';
 import { parseJson } from '../../common/schemas.ts';
 import { printable } from '../../common/text.ts';
@@ -9,7 +10,6 @@ import { BENCH_PORT } from '../../routing/numbers.ts';
 
 const LOAD_OPTIONS: Readonly<Record<Load, string[]>> = { send: [], receive: ['--reverse'], both: ['--bidir'] };
 const NOBODY = 65534;
-const GRACE_MS = 15_000;
 const OPTIONS = { env: PROGRAM_ENV, extendEnv: false, cwd: '/', reject: false, killSignal: 'SIGKILL' } as const;
 /** iperf3 parses what the peer sends, so it gets no privileges. */
 const AS_NOBODY = { ...OPTIONS, uid: NOBODY, gid: NOBODY } as const;
@@ -60,7 +60,7 @@ export async function transfer(
   const target = ['--client', address, '--port', String(BENCH_PORT), '--connect-timeout', '4000'];
   const args = ['--json', ...target, '--time', String(seconds), ...LOAD_OPTIONS[load]];
   const { execa } = await import('execa');
-  const timeout = seconds * 1000 + GRACE_MS;
+  const timeout = seconds * 1000 + BENCH.iperf3GraceMs;
   const { stdout } = await execa('iperf3', args, { ...AS_NOBODY, cancelSignal: signal, timeout });
   signal.throwIfAborted();
   const { error, end } = parseJson(reportSchema, stdout) ?? {};

@@ -1,9 +1,9 @@
+import { BENCH } from '../../common/durations.ts';
 import type { Reporter } from '../../common/report.ts';
 import { LOADS, type Load, PATHS, type PathName } from '../../protocol/messages.ts';
 import type { Measurement } from '../../tunnel/measure/leader.ts';
 
 const ROUNDS = 2;
-const ECHO_EVERY_MS = 100;
 export const IDLE_SECONDS = 1;
 
 /** What one run of load on one path showed. */
@@ -40,11 +40,11 @@ export function builtInGenerator(measurement: Measurement, seconds: number): Gen
   return async (path, load, withIdle) => {
     await measurement.moveTrafficTo(path);
     const idleTrips = withIdle
-      ? await measurement.roundTrips(path, { forMs: IDLE_SECONDS * 1000, everyMs: ECHO_EVERY_MS })
+      ? await measurement.roundTrips(path, { forMs: IDLE_SECONDS * 1000, everyMs: BENCH.echoEveryMs })
       : [];
     const [{ here, peer }, loadedTrips] = await Promise.all([
       measurement.load(path, load, seconds * 1000),
-      measurement.roundTrips(path, { forMs: seconds * 1000, everyMs: ECHO_EVERY_MS }),
+      measurement.roundTrips(path, { forMs: seconds * 1000, everyMs: BENCH.echoEveryMs }),
     ]);
     const bitsPerSecond = here.bitsPerSecond.map((rate, part) => rate + (peer.bitsPerSecond[part] ?? 0));
     return {

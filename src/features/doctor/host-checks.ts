@@ -2,6 +2,7 @@
 
 import { constants, readdir, stat } from 'node:fs/promises';
 import { basename } from 'node:path';
+import { DOCTOR } from '../../common/durations.ts';
 import { errnoOf, toWirescaleError } from '../../common/errors.ts';
 import { exists, readOrEmpty } from '../../common/files.ts';
 import { CONFIG_DIR } from '../../common/paths.ts';
@@ -27,7 +28,6 @@ import { createPolicyReader } from '../../tailnet/policy.ts';
 import { examine, type Finding } from './finding.ts';
 
 const OLDEST_TAILSCALE_MINOR = 60;
-const EXPIRY_WARNING_MS = 7 * 86_400_000;
 const IPV4_CONF = '/proc/sys/net/ipv4/conf';
 
 /** A finding that does not yet have the name of its check. */
@@ -69,7 +69,7 @@ async function tailscale(api: LocalApi): Promise<Result[]> {
     const fix = 'Upgrade from this side, or run "tailscale set --shields-up=false".';
     results.push(warning('Shields are up, so no peer can call this host.', fix));
   }
-  if (hasExpired(self, Date.now() + EXPIRY_WARNING_MS)) {
+  if (hasExpired(self, Date.now() + DOCTOR.keyExpiryWarningMs)) {
     const fix = 'Run "tailscale up --force-reauth".';
     results.push(warning("This node's key expires within a week, which ends its tunnels.", fix));
   }

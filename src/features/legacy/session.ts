@@ -2,7 +2,7 @@ import { on, once } from 'node:events';
 import { WebSocket } from 'ws';
 import { formatEndpoint, ofFamily } from '../../common/address.ts';
 import { abortable, childController, within } from '../../common/async.ts';
-import { CALLS } from '../../common/durations.ts';
+import { CALLS, ORIGINAL } from '../../common/durations.ts';
 import { type ErrorCode, toWirescaleError, WirescaleError } from '../../common/errors.ts';
 import type { Operation } from '../../common/report.ts';
 import { parseJson } from '../../common/schemas.ts';
@@ -16,8 +16,6 @@ import { LEGACY_PORT } from '../../routing/numbers.ts';
 import type { Pair } from '../../tailnet/identity.ts';
 import { type LegacyMessage, type LegacyOf, legacyErrorSchema, legacySchema, VERSION } from './messages.ts';
 
-const CONNECT_TIMEOUT_MS = 5000;
-const PING_TIMEOUT_MS = 7000;
 const MAX_MESSAGES = 100;
 
 /** The original's error codes, with ours for each. */
@@ -83,11 +81,11 @@ export async function inSession<T>(
       async sayGo(nat) {
         post({ code: 'go', nat });
         socket.ping();
-        if (!(await within(PING_TIMEOUT_MS, once(socket, 'pong')).catch(throwLost))) throw lost(pair);
+        if (!(await within(ORIGINAL.pingMs, once(socket, 'pong')).catch(throwLost))) throw lost(pair);
       },
       async awaitGo() {
         await expect('go');
-        await within(PING_TIMEOUT_MS, wasPinged);
+        await within(ORIGINAL.pingMs, wasPinged);
       },
     });
   } catch (error) {
@@ -99,7 +97,7 @@ export async function inSession<T>(
     clearTimeout(deadline);
     ending.abort();
     socket.close();
-    setTimeout(() => socket.terminate(), CONNECT_TIMEOUT_MS).unref();
+    setTimeout(() => socket.terminate(), ORIGINAL.connectMs).unref();
   }
 }
 
@@ -126,14 +124,14 @@ export async function callOriginal<T>(
 /** Only the original accepts a WebSocket without naming a subprotocol. Any failure to connect means no. */
 export async function runsOriginal(pair: Pair): Promise<boolean> {
   const socket = connect(pair, SUBPROTOCOL);
-  const response = await within(CONNECT_TIMEOUT_MS / 2, once(socket, 'upgrade')).catch(() => undefined);
+  const response = await within(ORIGINAL.connectMs / 2, once(socket, 'upgrade')).catch(() => undefined);
   socket.terminate();
   return response !== undefined && !response[0].headers['sec-websocket-protocol'];
 }
 
 function connect({ peer }: Pair, ...subprotocols: string[]): WebSocket {
   const [address = ''] = [...ofFamily(4, peer.addresses), ...peer.addresses];
-  const options = { maxPayload: MAX_FRAME_BYTES, perMessageDeflate: false, handshakeTimeout: CONNECT_TIMEOUT_MS };
+  const options = { maxPayload: MAX_FRAME_BYTES, perMessageDeflate: false, handshakeTimeout: ORIGINAL.connectMs };
   const socket = new WebSocket(`ws://${formatEndpoint({ address, port: LEGACY_PORT })}`, subprotocols, options);
   // Callers get a failure to connect from `once`. This takes the error that terminating such a socket raises.
   return socket.on('error', () => undefined);

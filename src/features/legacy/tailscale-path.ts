@@ -12,7 +12,7 @@ export function withTailscalePath<T>(
   use: (found: TailscalePath) => Promise<T>,
 ): Promise<T> {
   const { self, peer } = pair;
-  return takeovers.inTurn(report, signal, async () => {
+  return takeovers.oneAtATime(report, signal, async () => {
     if (!(await takeovers.isPossible(peer))) {
       throw shareableError(
         'busy',

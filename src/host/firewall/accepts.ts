@@ -1,14 +1,12 @@
 import { FAMILIES } from '../../common/address.ts';
 import { now } from '../../common/async.ts';
+import { HOST } from '../../common/durations.ts';
 import { type Log, orLog } from '../../common/report.ts';
 import type { Accept } from '../../routing/model.ts';
 import { IP } from '../../routing/nft.ts';
 import { editIptables, findIptables, type Iptables, type Listing, listIptables } from './iptables.ts';
 import { editBaseChain, isBuiltIn, isWrittenByIptables, removeNativeRules } from './native.ts';
 import type { BaseChain, Netfilter } from './netfilter.ts';
-
-/** iptables-legacy sends no notifications, so it has to be polled. */
-export const LEGACY_POLL_MS = 1200;
 
 /** The ACCEPT rules that we add to other programs' firewalls, for the iptables-* options. */
 export interface Accepts {
@@ -32,7 +30,10 @@ export function createAccepts({ revision, baseChains }: Netfilter, log: Log): Ac
   function isCurrent(accepts: readonly Accept[]): boolean {
     if (checked?.accepts !== JSON.stringify(accepts)) return false;
     if (accepts.length === 0) return true;
-    return checked.revision === revision('foreign') && !(checked.hasLegacy && now() - checked.at > LEGACY_POLL_MS / 2);
+    return (
+      checked.revision === revision('foreign') &&
+      !(checked.hasLegacy && now() - checked.at > HOST.legacyIptablesPollMs / 2)
+    );
   }
 
   /** A native rule in a chain that iptables manages makes that chain unreadable to it, which breaks Docker. */

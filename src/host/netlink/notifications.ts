@@ -1,5 +1,6 @@
 // Receives what the kernel multicasts on netlink.
 import { closeSync, readSync } from 'node:fs';
+import { HOST } from '../../common/durations.ts';
 import { errnoOf, messageOf } from '../../common/errors.ts';
 import type { Log } from '../../common/report.ts';
 import { attachFilter, setOption, whenReadable } from '../raw-sockets.ts';
@@ -7,7 +8,6 @@ import { decodeMessages, type Message } from './messages.ts';
 import { DATAGRAM_BYTES, openNetlinkDescriptor, SOL_NETLINK } from './socket.ts';
 
 const NETLINK_ADD_MEMBERSHIP = 1;
-const REOPEN_MS = 1000;
 /** So that a flood cannot keep the daemon from its other work. */
 const READS_AT_ONCE = 1000;
 
@@ -49,7 +49,7 @@ export function subscribe(topic: Topic, listener: (message?: Message) => void, l
       socket = fd;
     } catch (error) {
       if (!isRetry) log?.warn(`Polling the kernel, since it sends no notifications: ${messageOf(error)}`);
-      setTimeout(open, REOPEN_MS, true).unref();
+      setTimeout(open, HOST.reopenNotificationsMs, true).unref();
     }
     if (isRetry) listener();
   }

@@ -1,18 +1,12 @@
 import { type Endpoint, isPrivate } from '../../common/address.ts';
 import { type Alarm, createAlarm, now, within } from '../../common/async.ts';
+import { PORT_MAPPING } from '../../common/durations.ts';
 import { type Log, orLog } from '../../common/report.ts';
 import type { Tasks } from '../../common/tasks.ts';
 import type { HostQueries } from '../../host/queries.ts';
 import { natPmp, pcp } from './pcp.ts';
 import { addressTowards, type MappingProtocol, type RouterMapping } from './protocol.ts';
 import { upnp } from './upnp.ts';
-
-const LIFETIME_SECONDS = 3600;
-const SOONEST_RENEWAL_MS = 5000;
-const HEAD_START_MS = 200;
-const RETRY_MS = 60_000;
-/** A gateway that has answered nothing is not asked again for this long. */
-const SILENT_GATEWAY_PAUSE_MS = 60_000;
 
 /** The ports that the default gateway has mapped for us. Each is renewed while a punch or a tunnel wants it. */
 export interface Mappings {
@@ -69,17 +63,18 @@ export function createMappings(queries: HostQueries, tasks: Tasks, log: Log): Ma
     for (const protocol of [pcp, natPmp, upnp]) {
       attempts.push(tryOne(protocol));
       const first = Promise.any(attempts).catch(orLog(log, `map port ${port} by ${protocol.name}`));
-      const lease = await (protocol === upnp ? first : within(HEAD_START_MS, first));
+      const lease = await (protocol === upnp ? first : within(PORT_MAPPING.headStartMs, first));
       if (lease) return lease;
     }
-    if (gateway !== lastToMap && forTunnels.length === 0) silent = { gateway, until: now() + SILENT_GATEWAY_PAUSE_MS };
+    if (gateway !== lastToMap && forTunnels.length === 0)
+      silent = { gateway, until: now() + PORT_MAPPING.silentGatewayPauseMs };
     return undefined;
   }
 
   function renew(port: number, entry: Mapping): void {
     entry.askedAt = now();
     entry.lease = entry.lease
-      .then((earlier) => ask(port, LIFETIME_SECONDS, earlier))
+      .then((earlier) => ask(port, PORT_MAPPING.lifetimeMs / 1000, earlier))
       .catch(orLog(log, `map port ${port}`));
   }
 
@@ -93,7 +88,7 @@ export function createMappings(queries: HostQueries, tasks: Tasks, log: Log): Ma
         if (lease) await ask(port, 0, lease).catch(orLog(log, `remove the mapping of port ${port}`));
         return;
       }
-      const due = entry.askedAt + (lease ? renewalMs(lease) : RETRY_MS);
+      const due = entry.askedAt + (lease ? renewalMs(lease) : PORT_MAPPING.retryMs);
       if (now() < due) await entry.alarm.sleep(due - now(), tasks.signal);
       else renew(port, entry);
     }
@@ -128,5 +123,5 @@ export function createMappings(queries: HostQueries, tasks: Tasks, log: Log): Ma
 
 /** A mapping is renewed halfway through its life, as RFC 6886 asks. */
 function renewalMs({ seconds }: Lease): number {
-  return Math.max((Math.min(seconds, LIFETIME_SECONDS) * 1000) / 2, SOONEST_RENEWAL_MS);
+  return Math.max(Math.min(seconds * 1000, PORT_MAPPING.lifetimeMs) / 2, PORT_MAPPING.soonestRenewalMs);
 }

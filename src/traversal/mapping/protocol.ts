@@ -1,10 +1,8 @@
 import { createSocket } from 'node:dgram';
 import { once } from 'node:events';
 import type { Endpoint } from '../../common/address.ts';
+import { PORT_MAPPING } from '../../common/durations.ts';
 import { type Log, orLog } from '../../common/report.ts';
-
-const RESEND_AT_MS = [150, 400];
-const GIVE_UP_MS = 900;
 
 export interface MappingRequest {
   readonly gateway: string;
@@ -45,7 +43,10 @@ export async function askGateway<T>(
       if (result !== undefined) resolve(result);
     });
     send();
-    timers.push(...RESEND_AT_MS.map((delay) => setTimeout(send, delay)), setTimeout(resolve, GIVE_UP_MS, undefined));
+    timers.push(
+      ...PORT_MAPPING.resendAtMs.map((delay) => setTimeout(send, delay)),
+      setTimeout(resolve, PORT_MAPPING.giveUpMs, undefined),
+    );
   }).finally(() => {
     timers.forEach(clearTimeout);
     socket.close();

@@ -1,6 +1,7 @@
 // UPnP's Internet Gateway Device. Only the default gateway is believed, and only it is ever sent a request.
 import { request as httpRequest, type IncomingMessage } from 'node:http';
 import { parseAddress } from '../../common/address.ts';
+import { PORT_MAPPING } from '../../common/durations.ts';
 import { askGateway, type MappingProtocol, type MappingRequest } from './protocol.ts';
 
 const SSDP = { address: '239.255.255.250', port: 1900 } as const;
@@ -15,7 +16,6 @@ const SEARCH = Buffer.from(
     '',
   ].join('\r\n'),
 );
-const HTTP_TIMEOUT_MS = 2000;
 const MAX_REPLY_CHARS = 64 * 1024;
 
 interface Service {
@@ -73,7 +73,7 @@ async function fetchText(url: URL, headers: Record<string, string> = {}, body?: 
       method: body ? 'POST' : 'GET',
       headers,
       agent: false,
-      signal: AbortSignal.timeout(HTTP_TIMEOUT_MS),
+      signal: AbortSignal.timeout(PORT_MAPPING.httpTimeoutMs),
     };
     httpRequest(url, options, resolve).on('error', reject).end(body);
   });

@@ -31,7 +31,7 @@ export async function takeOverInstead<T>(
   // Every host joins queues in the order of node IDs, so that three cannot wait for each other in a circle.
   const goesFirst = self.id < peer.id;
   if (!goesFirst) await channel.expectWithin(CALLS.conversationMs, 'my-turn');
-  return takeovers.inTurn(report, signal, async () => {
+  return takeovers.oneAtATime(report, signal, async () => {
     channel.send({ type: 'my-turn' });
     if (goesFirst) await channel.expectWithin(CALLS.conversationMs, 'my-turn');
     // A takeover ahead of ours has moved tailscaled to another port.

@@ -1,7 +1,8 @@
 import { describe, expect, test } from 'vitest';
+import { PUNCH } from '../../../src/common/durations.ts';
 import { randomKey } from '../../../src/common/keys.ts';
 import { createProbeCodec } from '../../../src/traversal/probe.ts';
-import { PING_AT_MS, Prober } from '../../../src/traversal/prober.ts';
+import { Prober } from '../../../src/traversal/prober.ts';
 
 const at = (address: string, kind = 'punch', port = 1000) => ({ address, port, kind });
 
@@ -58,7 +59,7 @@ describe('the prober', () => {
 
   test('sends a silent target a bounded number of packets', () => {
     expect(sentBy(begin().leader, 0, 10_000).filter(({ to }) => to.address === WAN.address)).toHaveLength(
-      PING_AT_MS.length - 1,
+      PUNCH.pingAtMs.length - 1,
     );
   });
 
