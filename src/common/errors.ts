@@ -123,6 +123,14 @@ export function ignoring(...errnos: readonly string[]): (error: unknown) => unde
   };
 }
 
+/** For `.catch()`: swallows our own errors with that code and rethrows the rest. */
+export function expecting(code: ErrorCode): (error: unknown) => undefined {
+  return (error) => {
+    if (!(error instanceof WirescaleError && error.code === code)) throw error;
+    return undefined;
+  };
+}
+
 export function explanationOf(error: unknown): Explanation {
   const { code, message, hint } = toWirescaleError(error);
   return { code, message, hint };

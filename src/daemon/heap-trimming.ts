@@ -3,6 +3,7 @@ import { performance } from 'node:perf_hooks';
 import { setFlagsFromString } from 'node:v8';
 import { runInNewContext } from 'node:vm';
 import { HOST } from '../common/durations.ts';
+import { type Log, orLog } from '../common/report.ts';
 import { libc } from '../host/raw-sockets.ts';
 
 const GROWTH_BYTES = 1024 * 1024;
@@ -10,10 +11,10 @@ const GROWTH_BYTES = 1024 * 1024;
 const IDLE_UTILIZATION = 0.05;
 
 /** Gives memory back to the kernel whenever the daemon has grown and is idle. */
-export function releaseMemoryWhenIdle(): void {
+export function releaseMemoryWhenIdle(log: Log): void {
   setFlagsFromString('--expose-gc');
   const collectGarbage: () => void = runInNewContext('gc');
-  const trimHeap = findMallocTrim();
+  const trimHeap = findMallocTrim(log);
   let smallest = process.memoryUsage.rss();
   let utilization = performance.eventLoopUtilization();
   setInterval(() => {
@@ -30,10 +31,10 @@ export function releaseMemoryWhenIdle(): void {
 }
 
 /** Only glibc has malloc_trim, so the lookup fails on musl, which gives memory back unasked. */
-function findMallocTrim(): ((padding: number) => number) | undefined {
+function findMallocTrim(log: Log): ((padding: number) => number) | undefined {
   try {
     return libc.func('int malloc_trim(size_t)');
-  } catch {
-    return undefined;
+  } catch (error) {
+    return orLog(log, 'find malloc_trim')(error);
   }
 }

@@ -55,7 +55,7 @@ export async function runDaemon(commandLine: Partial<DaemonSettings>): Promise<v
   const collectMetrics = coalesce(() => metrics(daemon));
   if (settings['metrics-port']) await serveMetrics(settings['metrics-port'], collectMetrics, log);
   await trySplice(daemon, reportTo(log));
-  releaseMemoryWhenIdle();
+  releaseMemoryWhenIdle(log);
   systemd.ready();
   log.info('Ready');
 

@@ -19,7 +19,7 @@ export async function canRestartTailscaled(): Promise<boolean> {
  * Runs the task while tailscaled is stopped. A transient unit does the stopping, and starts it again
  * however that unit ends, so nothing depends on this process staying alive.
  */
-export async function withoutTailscaled(task: () => Promise<void>, log?: Log): Promise<void> {
+export async function withoutTailscaled(task: () => Promise<void>, log: Log): Promise<void> {
   const properties = [
     `ExecStartPre=systemctl stop ${UNIT}`,
     `TimeoutStartSec=${HOST.systemdJobMs / 1000}`,
@@ -35,6 +35,6 @@ export async function withoutTailscaled(task: () => Promise<void>, log?: Log): P
     await task();
   } finally {
     // This fails if the unit has ended by itself, which started tailscaled too.
-    await systemctl('stop', PAUSE_UNIT).catch(log ? orLog(log, `stop ${PAUSE_UNIT}`) : () => undefined);
+    await systemctl('stop', PAUSE_UNIT).catch(orLog(log, `stop ${PAUSE_UNIT}`));
   }
 }

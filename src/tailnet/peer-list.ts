@@ -1,3 +1,4 @@
+import { expecting } from '../common/errors.ts';
 import { named, type Peer, type ScopedStatus } from './identity.ts';
 import type { LocalApi } from './local-api.ts';
 
@@ -8,7 +9,7 @@ export async function readUnscopedStatus(api: LocalApi, { peers = false } = {}):
 
 /** For commands that can do without the list. It is undefined if tailscaled is away, or not on a tailnet. */
 export async function listUnscopedPeers(api: LocalApi): Promise<Peer[] | undefined> {
-  const status = await readUnscopedStatus(api, { peers: true }).catch(() => undefined);
+  const status = await readUnscopedStatus(api, { peers: true }).catch(expecting('tailscale-unavailable'));
   if (status?.state !== 'Running') return undefined;
   return status.peers.map((node) => named(node, status));
 }

@@ -90,7 +90,7 @@ export function createTakeovers(
         await agree();
         restsUntil.set(peer.id, now() + TAKEOVER.restAfterFailureMs);
         await sleep(TAKEOVER.flushMs);
-        await systemd.withoutTailscaled(bind);
+        await systemd.withoutTailscaled(bind, log);
       },
     }),
     noteSuccess: ({ id }) => void restsUntil.delete(id),

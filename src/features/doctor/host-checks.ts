@@ -3,7 +3,7 @@
 import { constants, readdir, stat } from 'node:fs/promises';
 import { basename } from 'node:path';
 import { DOCTOR } from '../../common/durations.ts';
-import { errnoOf, toWirescaleError } from '../../common/errors.ts';
+import { errnoOf, expecting, toWirescaleError } from '../../common/errors.ts';
 import { exists, readOrEmpty } from '../../common/files.ts';
 import { CONFIG_DIR } from '../../common/paths.ts';
 import { closest } from '../../common/text.ts';
@@ -159,7 +159,7 @@ async function firewall(isRoot: boolean): Promise<Result> {
 async function transparentTunnels(api: LocalApi, route: Netlink, settings: DaemonSettings): Promise<Result | []> {
   const { accept, auto, 'bypass-flow-logs': mayBypass } = settings;
   // The checks of Tailscale and the firewall report these obstacles.
-  const status = await readUnscopedStatus(api).catch(() => undefined);
+  const status = await readUnscopedStatus(api).catch(expecting('tailscale-unavailable'));
   if (status?.state !== 'Running' || !status.hasTun || !(await findProgram('nft'))) return [];
   try {
     await createPolicyReader({ api, readStatus: async () => status, mayBypassFlowLogs: () => mayBypass })(new Set());

@@ -26,7 +26,7 @@ import { acceptFromOriginal, offerToOriginal } from './upgrade.ts';
 export function originalProtocol(services: Services, isSwitchedOn: boolean): OriginalProtocol {
   return {
     async offer(request, pending, offer, operation) {
-      if (isTransparent(request) || !(await runsOriginal(request.pair))) return undefined;
+      if (isTransparent(request) || !(await runsOriginal(request.pair, services.log))) return undefined;
       await checkLegacyAllowed(services, request, isSwitchedOn);
       return offerToOriginal(services, request.pair, pending, offer, operation);
     },
@@ -43,7 +43,7 @@ export async function answerOriginal(
   pair: Pair,
 ): Promise<void> {
   let log: Log | undefined;
-  await inSession(socket, pair, services.tasks.signal, async (session) => {
+  await inSession(socket, pair, services.tasks.signal, services.log, async (session) => {
     const opening = await within(CALLS.openingMs, session.expect('token'));
     if (!opening) return;
     log = services.log.child({ request: /[0-9a-f]{6}$/.exec(opening.token)?.[0] ?? newRequestId() });

@@ -29,7 +29,7 @@ export function recoverWithOriginal(
 ): Promise<void> {
   const { takeovers, devices } = services;
   const { report } = operation;
-  return callOriginal(pair, operation, (session) =>
+  return callOriginal(pair, operation, services.log, (session) =>
     withTailscalePath(takeovers, session, report, async (found) => {
       const latest_handshake = await handshakeSecond(devices, tunnel);
       const content = {

@@ -4,7 +4,7 @@ import { formatEndpoint, ofFamily } from '../../common/address.ts';
 import { abortable, childController, within } from '../../common/async.ts';
 import { CALLS, ORIGINAL } from '../../common/durations.ts';
 import { type ErrorCode, toWirescaleError, WirescaleError } from '../../common/errors.ts';
-import type { Operation } from '../../common/report.ts';
+import { type Log, type Operation, orLog } from '../../common/report.ts';
 import { parseJson } from '../../common/schemas.ts';
 import { printable } from '../../common/text.ts';
 import { lost, timedOut, violationBy } from '../../protocol/channel.ts';
@@ -42,6 +42,7 @@ export async function inSession<T>(
   socket: WebSocket,
   pair: Pair,
   parent: AbortSignal,
+  log: Log,
   talk: (session: Session) => Promise<T>,
 ): Promise<T> {
   const ending = childController(parent);
@@ -56,7 +57,7 @@ export async function inSession<T>(
   let received = 0;
   cutOffFloods(socket);
   // An error also ends `frames`, so the next `expect` reports the connection as lost.
-  socket.on('error', () => undefined).resume();
+  socket.on('error', orLog(log, `talk to ${pair.peer.name}`)).resume();
 
   async function expect<Code extends LegacyMessage['code']>(...codes: Code[]): Promise<LegacyOf<Code>> {
     while (received++ < MAX_MESSAGES) {
@@ -105,14 +106,15 @@ export async function inSession<T>(
 export async function callOriginal<T>(
   pair: Pair,
   { id, report, signal }: Operation,
+  log: Log,
   talk: (session: Session) => Promise<T>,
 ): Promise<T> {
-  const socket = connect(pair);
+  const socket = connect(pair, log);
   await abortable(once(socket, 'open'), signal).catch(() => {
     socket.terminate();
     throw signal.reason ?? unreachable(pair);
   });
-  return inSession(socket, pair, signal, async (session) => {
+  return inSession(socket, pair, signal, log, async (session) => {
     session.send({ code: 'token', token: id, version: VERSION });
     session.send({ code: 'hello' });
     report.step(`${pair.peer.name} runs the Python original; waiting for our turn there`);
@@ -122,19 +124,21 @@ export async function callOriginal<T>(
 }
 
 /** Only the original accepts a WebSocket without naming a subprotocol. Any failure to connect means no. */
-export async function runsOriginal(pair: Pair): Promise<boolean> {
-  const socket = connect(pair, SUBPROTOCOL);
-  const response = await within(ORIGINAL.connectMs / 2, once(socket, 'upgrade')).catch(() => undefined);
+export async function runsOriginal(pair: Pair, log: Log): Promise<boolean> {
+  const socket = connect(pair, log, SUBPROTOCOL);
+  const response = await within(ORIGINAL.connectMs / 2, once(socket, 'upgrade')).catch(
+    orLog(log, `ask whether ${pair.peer.name} runs the Python original`),
+  );
   socket.terminate();
   return response !== undefined && !response[0].headers['sec-websocket-protocol'];
 }
 
-function connect({ peer }: Pair, ...subprotocols: string[]): WebSocket {
+function connect({ peer }: Pair, log: Log, ...subprotocols: string[]): WebSocket {
   const [address = ''] = [...ofFamily(4, peer.addresses), ...peer.addresses];
   const options = { maxPayload: MAX_FRAME_BYTES, perMessageDeflate: false, handshakeTimeout: ORIGINAL.connectMs };
   const socket = new WebSocket(`ws://${formatEndpoint({ address, port: LEGACY_PORT })}`, subprotocols, options);
-  // Callers get a failure to connect from `once`. This takes the error that terminating such a socket raises.
-  return socket.on('error', () => undefined);
+  // Callers get a failure to connect from `once`. This also takes the error that terminating such a socket raises.
+  return socket.on('error', orLog(log, `call ${peer.name} on port ${LEGACY_PORT}`));
 }
 
 function errorFrom({ peer }: Pair, code: string, message: string): WirescaleError {

@@ -30,7 +30,7 @@ export function offerToOriginal(
   const { report } = operation;
   const { PresharedKey, PublicKey } = pending.settings;
   const presharedKey = PresharedKey ?? randomKey();
-  return callOriginal(pair, operation, (session) =>
+  return callOriginal(pair, operation, services.log, (session) =>
     withTailscalePath(takeovers, session, report, async (found) => {
       const psk = { has_psk: PresharedKey !== null, psk: PresharedKey ? null : presharedKey };
       session.send({

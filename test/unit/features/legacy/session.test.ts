@@ -1,6 +1,6 @@
 import { once } from 'node:events';
 import type { AddressInfo } from 'node:net';
-import { expect, onTestFinished, test } from 'vitest';
+import { expect, onTestFinished, test, vi } from 'vitest';
 import { WebSocket, WebSocketServer } from 'ws';
 import { WirescaleError } from '../../../../src/common/errors.ts';
 import { inSession, type Session } from '../../../../src/features/legacy/session.ts';
@@ -15,7 +15,9 @@ async function converse(...ends: ((session: Session, socket: WebSocket) => Promi
   const client = new WebSocket(`ws://127.0.0.1:${(server.address() as AddressInfo).port}`);
   const [[accepted]] = await Promise.all([once(server, 'connection'), once(client, 'open')]);
   const outcomes = [client, accepted].map((socket, index) =>
-    inSession(socket, PAIR, new AbortController().signal, (session) => ends[index](session, socket)).then(
+    inSession(socket, PAIR, new AbortController().signal, { debug: vi.fn() }, (session) =>
+      ends[index](session, socket),
+    ).then(
       () => 'done',
       ({ code }) => code,
     ),
