@@ -37,6 +37,8 @@ const compiled = new Map<string, Rule>();
 
 export function createNftables(now: () => number = () => 0): Nftables {
   let tables: { chains: Map<string, Chain>; sets: Map<string, KernelSet> }[] = [];
+  /** The base chains of each hook, by priority. */
+  let hooked = new Map<Hook['hook'], ((typeof tables)[number] & { chain: Chain })[]>();
   let splice: WantedState['splice'] = null;
   let host: HostSnapshot;
 
@@ -62,12 +64,9 @@ export function createNftables(now: () => number = () => 0): Nftables {
   }
 
   function traverse(hook: Hook['hook'], packet: Packet, { hasLease }: Options = {}): Verdict {
-    const hooked = tables
-      .flatMap((table) => [...table.chains.values()].map((chain) => ({ ...table, chain })))
-      .filter(({ chain }) => chain.hook?.hook === hook && (hook !== 'ingress' || chain.hook.device === packet.iif))
-      .filter(({ chain }) => !(chain.hook.type === 'nat' && packet.isReply))
-      .sort((a, b) => priorityOf(a.chain.hook) - priorityOf(b.chain.hook));
-    for (const { chain, chains, sets } of hooked) {
+    for (const { chain, chains, sets } of hooked.get(hook) ?? []) {
+      if (hook === 'ingress' && chain.hook.device !== packet.iif) continue;
+      if (chain.hook.type === 'nat' && packet.isReply) continue;
       const context: Context = {
         groupOf: (link) => (host.linkIndexes.has(link) ? LINK_GROUP : 0),
         isLocal: (address) => host.addresses.some((each) => each.startsWith(`${address}/`)),
@@ -91,6 +90,12 @@ export function createNftables(now: () => number = () => 0): Nftables {
   return {
     load(wanted, snapshot) {
       tables = [wanted.firewall.inet, wanted.firewall.netdev].map(loadTable);
+      const baseChains = tables
+        .flatMap((table) => [...table.chains.values()].filter(({ hook }) => hook).map((chain) => ({ ...table, chain })))
+        .sort((a, b) => priorityOf(a.chain.hook) - priorityOf(b.chain.hook));
+      hooked = new Map();
+      for (const each of baseChains)
+        hooked.set(each.chain.hook.hook, [...(hooked.get(each.chain.hook.hook) ?? []), each]);
       splice = wanted.splice;
       host = snapshot;
     },
