@@ -2,6 +2,30 @@
 
 /** `mutate` is the code to change, and `tests` the unit tests that must notice. Both are globs. */
 export const GROUPS = {
+  identity: {
+    mutate: [
+      'src/tailnet/{tailnet,identity,pins,known-tailnets}.ts',
+      'src/config/{selectors,read-file}.ts',
+      'src/daemon/{peer,local}-server.ts',
+    ],
+    tests: [
+      'test/unit/tailnet/{tailnet,identity,pins,known-tailnets}.test.ts',
+      'test/unit/config/{selectors,read-file}.test.ts',
+      'test/unit/daemon/{peer,local}-server.test.ts',
+    ],
+  },
+  consent: {
+    mutate: ['src/tunnel/negotiate/{consent,release}.ts', 'src/tunnel/state/holds.ts'],
+    tests: [
+      'test/unit/tunnel/negotiate/{consent,release}.test.ts',
+      'test/unit/features/auto.test.ts',
+      'test/unit/protocol/capabilities.test.ts',
+    ],
+  },
+  revocation: {
+    mutate: ['src/tunnel/supervise/revocation.ts'],
+    tests: ['test/unit/tunnel/supervise/revocation.test.ts'],
+  },
   filter: {
     mutate: ['src/tailnet/{packet-filter,policy}.ts'],
     tests: ['test/unit/tailnet/{packet-filter,policy}.test.ts', 'test/unit/routing/splice/*.test.ts'],
@@ -13,6 +37,14 @@ export const GROUPS = {
       'test/unit/routing/splice/*.test.ts',
       'test/unit/host/firewall/table-edits.test.ts',
     ],
+  },
+  lease: {
+    mutate: ['src/tunnel/acls/*.ts'],
+    tests: ['test/unit/tunnel/acls/*.test.ts'],
+  },
+  'exit-node': {
+    mutate: ['src/features/exit-node/{feature,eligibility,device-settings}.ts'],
+    tests: ['test/unit/features/exit-node/feature.test.ts'],
   },
   'kill-switch': {
     mutate: ['src/features/exit-node/{firewall,routes}.ts'],
