@@ -102,6 +102,12 @@ test.for([
   expect(host.watch.report).toMatchObject(report ?? { leaseSeconds: 5 });
 });
 
+test('a second tunnel to the same peer is admitted by a new load', async () => {
+  const host = await inForce(tunnelTo('bob'));
+  host.tunnels.push(tunnelTo('bob', { interface: 'bob2' }));
+  expect(await host.refresh()).toEqual([`bob2 = ${OWN.bob}`, 'load', 'lease x1', 'bob: in force', 'bob2: in force']);
+});
+
 test('a slow reading brings a longer lease, and peers are told so', async () => {
   const host = await inForce(tunnelTo('bob'));
   await pass(60);
@@ -130,10 +136,11 @@ test('a kernel that cannot splice is tried again only after a minute', async () 
   expect(await host.refresh()).toContain('bob: in force');
 });
 
-test('rules that fail to load get no lease, and are loaded again even if the change is undone', async () => {
+test('rules that fail to load get no lease, and are tried again, even if the change is undone', async () => {
   const host = await inForce(tunnelTo('bob'));
   host.policy.ownPorts = [22];
   host.failures = [{ devices: [], error: new Error('nft failed') }];
+  expect(await host.refresh()).toEqual(['load', 'bob: nft failed']);
   expect(await host.refresh()).toEqual(['load', 'bob: nft failed']);
   host.policy.ownPorts = [];
   host.failures = [];
@@ -190,6 +197,7 @@ test('a tunnel that keeps a stale source is cut off before the others get their 
   const fault = 'bob: its AllowedIPs cannot be set. No.';
   expect(await host.refresh()).toEqual(['load', 'load', 'lease x1', fault, 'carol: in force']);
   expect(host.tunnels.map((tunnel) => host.watch.isCutOff(tunnel))).toEqual([true, false]);
+  expect(host.watch.policyOf(host.tunnels[0])).toBeUndefined();
   expect(await host.refresh()).toEqual([`bob = ${OWN.bob}`, 'load', 'lease x1', 'bob: in force', 'carol: in force']);
 });
 
