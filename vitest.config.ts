@@ -25,6 +25,8 @@ export default defineConfig({
           include: ['test/unit/**/*.test.ts'],
           testTimeout: process.env.FUZZ_RUNS ? 0 : 60_000,
           isolate: false,
+          // The simulation makes much short-lived garbage, and with V8's defaults, collecting it takes a fifth of the CPU time.
+          execArgv: ['--min-semi-space-size=64', '--max-semi-space-size=64', '--single-threaded-gc'],
         },
       },
       inLab('scenarios', 1, 4, SIDE_BY_SIDE),

@@ -4,4 +4,5 @@ import { GROUPS } from './stryker.config.js';
 
 const unit = projects.test.projects.find(({ test }) => test.name === 'unit');
 
-export default { test: { ...unit.test, include: GROUPS[process.env.GROUP].tests } };
+// Stryker runs the tests in threads, which take no flags for V8.
+export default { test: { ...unit.test, execArgv: [], include: GROUPS[process.env.GROUP].tests } };
