@@ -2,18 +2,19 @@
 import { performance } from 'node:perf_hooks';
 import { setFlagsFromString } from 'node:v8';
 import { runInNewContext } from 'node:vm';
+import { HOST } from '../common/durations.ts';
+import { type Log, orLog } from '../common/report.ts';
 import { libc } from '../host/raw-sockets.ts';
 
-const LOOK_EVERY_MS = 5000;
 const GROWTH_BYTES = 1024 * 1024;
 /** The daemon counts as idle if its event loop has worked for less than this share of the time. */
 const IDLE_UTILIZATION = 0.05;
 
 /** Gives memory back to the kernel whenever the daemon has grown and is idle. */
-export function releaseMemoryWhenIdle(): void {
+export function releaseMemoryWhenIdle(log: Log): void {
   setFlagsFromString('--expose-gc');
   const collectGarbage: () => void = runInNewContext('gc');
-  const trimHeap = findMallocTrim();
+  const trimHeap = findMallocTrim(log);
   let smallest = process.memoryUsage.rss();
   let utilization = performance.eventLoopUtilization();
   setInterval(() => {
@@ -26,14 +27,14 @@ export function releaseMemoryWhenIdle(): void {
       smallest = process.memoryUsage.rss();
     }
     utilization = performance.eventLoopUtilization();
-  }, LOOK_EVERY_MS).unref();
+  }, HOST.trimHeapEveryMs).unref();
 }
 
 /** Only glibc has malloc_trim, so the lookup fails on musl, which gives memory back unasked. */
-function findMallocTrim(): ((padding: number) => number) | undefined {
+function findMallocTrim(log: Log): ((padding: number) => number) | undefined {
   try {
     return libc.func('int malloc_trim(size_t)');
-  } catch {
-    return undefined;
+  } catch (error) {
+    return orLog(log, 'find malloc_trim')(error);
   }
 }

@@ -4,7 +4,7 @@ import { connect } from 'node:net';
 import { type Endpoint, familyOf } from '../common/address.ts';
 import { within } from '../common/async.ts';
 import { FIRST_STATUS_MS } from '../common/durations.ts';
-import { readOrEmpty, removeFile, writePrivateFile } from '../common/files.ts';
+import { readOrEmpty, removeFile, replaceFile } from '../common/files.ts';
 import { PINS_DIR, TAILNETS_DIR } from '../common/paths.ts';
 import { type Log, orLog } from '../common/report.ts';
 import { createStats } from '../common/stats.ts';
@@ -56,7 +56,7 @@ export async function openPlatform(settings: () => DaemonSettings, planner: Plan
     openProbeSocket: (address, onMessage) => openProbeSocket(address, onMessage, log),
     renewLease: createLeaseRenewer(log),
     runHook: createHookRunner(() => settings()['hook-timeout']),
-    files: { readOrEmpty, write: writePrivateFile, remove: removeFile },
+    files: { readOrEmpty, write: replaceFile, remove: removeFile },
   };
 }
 

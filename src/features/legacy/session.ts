@@ -2,9 +2,9 @@ import { on, once } from 'node:events';
 import { WebSocket } from 'ws';
 import { formatEndpoint, ofFamily } from '../../common/address.ts';
 import { abortable, childController, within } from '../../common/async.ts';
-import { CALLS } from '../../common/durations.ts';
+import { CALLS, ORIGINAL } from '../../common/durations.ts';
 import { type ErrorCode, toWirescaleError, WirescaleError } from '../../common/errors.ts';
-import type { Operation } from '../../common/report.ts';
+import { type Log, type Operation, orLog } from '../../common/report.ts';
 import { parseJson } from '../../common/schemas.ts';
 import { printable } from '../../common/text.ts';
 import { lost, timedOut, violationBy } from '../../protocol/channel.ts';
@@ -16,8 +16,6 @@ import { LEGACY_PORT } from '../../routing/numbers.ts';
 import type { Pair } from '../../tailnet/identity.ts';
 import { type LegacyMessage, type LegacyOf, legacyErrorSchema, legacySchema, VERSION } from './messages.ts';
 
-const CONNECT_TIMEOUT_MS = 5000;
-const PING_TIMEOUT_MS = 7000;
 const MAX_MESSAGES = 100;
 
 /** The original's error codes, with ours for each. */
@@ -44,6 +42,7 @@ export async function inSession<T>(
   socket: WebSocket,
   pair: Pair,
   parent: AbortSignal,
+  log: Log,
   talk: (session: Session) => Promise<T>,
 ): Promise<T> {
   const ending = childController(parent);
@@ -58,7 +57,7 @@ export async function inSession<T>(
   let received = 0;
   cutOffFloods(socket);
   // An error also ends `frames`, so the next `expect` reports the connection as lost.
-  socket.on('error', () => undefined).resume();
+  socket.on('error', orLog(log, `talk to ${pair.peer.name}`)).resume();
 
   async function expect<Code extends LegacyMessage['code']>(...codes: Code[]): Promise<LegacyOf<Code>> {
     while (received++ < MAX_MESSAGES) {
@@ -83,11 +82,11 @@ export async function inSession<T>(
       async sayGo(nat) {
         post({ code: 'go', nat });
         socket.ping();
-        if (!(await within(PING_TIMEOUT_MS, once(socket, 'pong')).catch(throwLost))) throw lost(pair);
+        if (!(await within(ORIGINAL.pingMs, once(socket, 'pong')).catch(throwLost))) throw lost(pair);
       },
       async awaitGo() {
         await expect('go');
-        await within(PING_TIMEOUT_MS, wasPinged);
+        await within(ORIGINAL.pingMs, wasPinged);
       },
     });
   } catch (error) {
@@ -99,7 +98,7 @@ export async function inSession<T>(
     clearTimeout(deadline);
     ending.abort();
     socket.close();
-    setTimeout(() => socket.terminate(), CONNECT_TIMEOUT_MS).unref();
+    setTimeout(() => socket.terminate(), ORIGINAL.connectMs).unref();
   }
 }
 
@@ -107,14 +106,15 @@ export async function inSession<T>(
 export async function callOriginal<T>(
   pair: Pair,
   { id, report, signal }: Operation,
+  log: Log,
   talk: (session: Session) => Promise<T>,
 ): Promise<T> {
-  const socket = connect(pair);
+  const socket = connect(pair, log);
   await abortable(once(socket, 'open'), signal).catch(() => {
     socket.terminate();
     throw signal.reason ?? unreachable(pair);
   });
-  return inSession(socket, pair, signal, async (session) => {
+  return inSession(socket, pair, signal, log, async (session) => {
     session.send({ code: 'token', token: id, version: VERSION });
     session.send({ code: 'hello' });
     report.step(`${pair.peer.name} runs the Python original; waiting for our turn there`);
@@ -124,19 +124,21 @@ export async function callOriginal<T>(
 }
 
 /** Only the original accepts a WebSocket without naming a subprotocol. Any failure to connect means no. */
-export async function runsOriginal(pair: Pair): Promise<boolean> {
-  const socket = connect(pair, SUBPROTOCOL);
-  const response = await within(CONNECT_TIMEOUT_MS / 2, once(socket, 'upgrade')).catch(() => undefined);
+export async function runsOriginal(pair: Pair, log: Log): Promise<boolean> {
+  const socket = connect(pair, log, SUBPROTOCOL);
+  const response = await within(ORIGINAL.connectMs / 2, once(socket, 'upgrade')).catch(
+    orLog(log, `ask whether ${pair.peer.name} runs the Python original`),
+  );
   socket.terminate();
   return response !== undefined && !response[0].headers['sec-websocket-protocol'];
 }
 
-function connect({ peer }: Pair, ...subprotocols: string[]): WebSocket {
+function connect({ peer }: Pair, log: Log, ...subprotocols: string[]): WebSocket {
   const [address = ''] = [...ofFamily(4, peer.addresses), ...peer.addresses];
-  const options = { maxPayload: MAX_FRAME_BYTES, perMessageDeflate: false, handshakeTimeout: CONNECT_TIMEOUT_MS };
+  const options = { maxPayload: MAX_FRAME_BYTES, perMessageDeflate: false, handshakeTimeout: ORIGINAL.connectMs };
   const socket = new WebSocket(`ws://${formatEndpoint({ address, port: LEGACY_PORT })}`, subprotocols, options);
-  // Callers get a failure to connect from `once`. This takes the error that terminating such a socket raises.
-  return socket.on('error', () => undefined);
+  // Callers get a failure to connect from `once`. This also takes the error that terminating such a socket raises.
+  return socket.on('error', orLog(log, `call ${peer.name} on port ${LEGACY_PORT}`));
 }
 
 function errorFrom({ peer }: Pair, code: string, message: string): WirescaleError {
