@@ -24,7 +24,12 @@ export function formatStatus(status: Results['status'], now: number, earlier?: R
   const notes = [
     ...(exitNode ? [noteOnExit(exitNode)] : []),
     ...notesOnUse(tunnels, peers),
-    ...tunnels.flatMap((tunnel) => [...noteOnFault(tunnel, now), ...notesOnPath(tunnel), ...notesOnRoutes(tunnel)]),
+    ...tunnels.flatMap((tunnel) => [
+      ...noteOnFault(tunnel, now),
+      ...notesOnPath(tunnel),
+      ...notesOnRoutes(tunnel),
+      ...noteOnUdp(tunnel),
+    ]),
     ...[...ended.filter(({ returning }) => returning), ...history].map((tunnel) => noteOnEnding(tunnel, now)),
   ];
   if (tunnels.some(({ acls }) => acls)) notes.push("Inside a transparent tunnel, the tailnet's ACLs apply.");
@@ -142,6 +147,10 @@ function notesOnRoutes(tunnel: TunnelStatus): string[] {
     return [`${name} carries ${owner} routes: ${routes.slice(0, ROUTES_SHOWN).join(', ')}${more}.`];
   };
   return [...note(peerRoutes, `${peer}'s`), ...note(localRoutes, "this host's")];
+}
+
+function noteOnUdp({ interface: name, udpReason }: TunnelStatus): string[] {
+  return udpReason ? [`Some UDP for ${name} goes by Tailscale: ${udpReason}.`] : [];
 }
 
 function noteOnFault({ interface: name, state, reason, since, triesLeft }: TunnelStatus, now: number): string[] {

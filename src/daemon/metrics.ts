@@ -71,6 +71,12 @@ export function formatMetrics(
       'Bytes sent.',
       perTunnel(({ txBytes }) => txBytes),
     ),
+    family(
+      'udp_flows_full',
+      'gauge',
+      'Whether some UDP goes by Tailscale because a set of flows is full.',
+      perTunnel(({ acls, udpReason }) => (acls ? Number(udpReason !== null) : null)),
+    ),
     family('exit_node_blocked', 'gauge', 'Whether the kill switch is blocking traffic.', [
       [{}, Number(exitNode?.state === 'blocked')],
     ]),

@@ -1,6 +1,11 @@
 // What two daemons with the capability `watch` tell each other on their control connection. docs/protocol.md describes it.
 import * as z from 'zod/mini';
-import { integerSchema, tunnelIdSchema } from '../common/schemas.ts';
+import type { Cidr } from '../common/address.ts';
+import { familyOf } from '../common/address.ts';
+import { mergeNetworks } from '../common/networks.ts';
+import type { PortRange } from '../common/ports.ts';
+import { mergeRanges } from '../common/ports.ts';
+import { cidrSchema, integerSchema, tunnelIdSchema } from '../common/schemas.ts';
 import { printable } from '../common/text.ts';
 import { testReportSchema } from './messages.ts';
 
@@ -47,13 +52,36 @@ export type CounterMark = z.infer<typeof markSchema>;
 const tallySchema = z.object({ sent: amount, mark: z.optional(markSchema) });
 export type Tally = z.infer<typeof tallySchema>;
 
+export const MAX_EPOCH = 2 ** 32;
+
+const port = integerSchema(0, 65535);
+const networks = z.readonly(z.array(cidrSchema).check(z.minLength(1)));
+const portRange = z.readonly(z.tuple([port, port]).check(z.refine(([first, last]) => first <= last)));
+const portRanges = z.readonly(z.array(portRange).check(z.minLength(1)));
+
+/** It becomes an nftables rule, and one that nft refused would stop the rules of every tunnel from loading. */
+const openingSchema = z
+  .object({
+    sources: networks.check(z.overwrite<readonly Cidr[]>(mergeNetworks)),
+    destinations: networks.check(z.overwrite<readonly Cidr[]>(mergeNetworks)),
+    ports: portRanges.check(z.overwrite<readonly PortRange[]>(mergeRanges)),
+  })
+  .check(z.refine(({ sources, destinations }) => new Set([...sources, ...destinations].map(familyOf)).size === 1));
+
+const gateReportSchema = z.extend(testReportSchema, {
+  udp: z.optional(
+    z.object({ open: z.readonly(z.array(openingSchema)), epoch: integerSchema(0, MAX_EPOCH), isFull: z.boolean() }),
+  ),
+});
+export type GateReport = z.infer<typeof gateReportSchema>;
+
 export const noticeSchema = z.discriminatedUnion('type', [
   /** Sent whenever any of it changes, and on each new connection. */
   z.object({
     type: z.literal('state'),
     tunnel: tunnelIdSchema,
     /** Absent while the sender's gate is closed. */
-    gate: z.optional(testReportSchema),
+    gate: z.optional(gateReportSchema),
     /** Why the sender's own end cannot carry traffic. */
     obstacle: z.optional(reasonSchema),
     /** From the leader. `proofs` rises as each proof begins. */

@@ -30,11 +30,12 @@ export function planTransparent(services: Services, snapshot: HostSnapshot): Fea
 
 function admit({ acls, controllers }: Services, tunnel: Tunnel): AdmittedPeer | undefined {
   const allowed = acls.policyOf(tunnel);
-  const { traffic, fallback } = controllers.of(tunnel);
+  const { traffic, fallback, counters } = controllers.of(tunnel);
   if (!allowed || !fallback) return undefined;
   const { pairs, networks, grants } = allowed;
   const { ports: peerPorts, routes } = fallback.peerReport;
   const isRouted = acls.routeSupport === 'yes' && networks.length + (acls.policy?.ownRoutes.length ?? 0) > 0;
   const routed = isRouted ? { networks, grants, isSent: routes === 'yes' } : undefined;
-  return { device: tunnel.interface, pairs, isCarrying: traffic.by === 'tunnel', peerPorts, routed };
+  const udp = counters.seesLoss ? fallback.peerReport.udp : undefined;
+  return { device: tunnel.interface, pairs, isCarrying: traffic.by === 'tunnel', peerPorts, routed, udp };
 }

@@ -64,6 +64,8 @@ export interface TunnelStatus {
   readonly localRoutes: readonly string[];
   /** Why it can carry only the two nodes' own addresses, if that is so. */
   readonly routesReason: string | null;
+  /** Why some UDP goes by Tailscale: a set of flows is full on either host. */
+  readonly udpReason: string | null;
   readonly mtu: number | null;
   readonly createdAt: string;
   readonly lastHandshake: string | null;
@@ -128,6 +130,7 @@ export async function describeTunnel(services: Services, tunnel: Tunnel): Promis
     localRoutes: [],
     routesReason: null,
     ...(isTransparent(tunnel) && state === 'up' && describeRoutes(services, tunnel)),
+    udpReason: describeOverflow(services, tunnel),
     mtu: link?.mtu ?? null,
     createdAt: new Date(tunnel.createdAt).toISOString(),
     lastHandshake: timeOrNull(device?.lastHandshake),
@@ -148,6 +151,12 @@ function describeBlindSpot({ peer }: Tunnel, { counters, fallback }: TunnelContr
   return fallback?.proofs.areBlocked
     ? `its delay, since a host's firewall stops probes on UDP port ${CONTROL_PORT}`
     : null;
+}
+
+function describeOverflow({ acls, controllers }: Services, tunnel: Tunnel): string | null {
+  const { fallback } = controllers.of(tunnel);
+  if (!fallback || !(acls.udp.isFull || fallback.peerReport.udp?.isFull)) return null;
+  return `${acls.udp.isFull ? 'this host' : tunnel.peer.name} has had more UDP flows than it can record`;
 }
 
 function describeRoutes({ acls, controllers }: Services, tunnel: Tunnel): Partial<TunnelStatus> {

@@ -40,7 +40,10 @@ async function probe(from: Host, to: Host, byTailscale: boolean) {
   nextSourcePort += 2;
   const detour = `add rule inet witness out meta l4proto != { tcp, udp } meta mark set 0
     add rule inet witness out meta l4proto { tcp, udp } th sport 20000-29999 meta mark set 0`;
-  await from.nft(`flush chain inet witness out\n${byTailscale ? detour : ''}`);
+  // The sender leaves UDP to tailscaled unless the gate is sure to admit it, and it is the gate that is being judged.
+  const mark = 0x77000000 + Number(await from.sh(`cat /sys/class/net/${to.name}/ifindex`));
+  const forced = `add rule inet witness out udp sport 20000-29999 meta mark set ${mark}`;
+  await from.nft(`flush chain inet witness out\n${byTailscale ? detour : forced}`);
   await from.run(`
     for address in ${ipv4} ${ipv6}; do ping -c 1 -W 0.05 $address >/dev/null || true; done
     echo 0000 | socat -u - IP4-SENDTO:${ipv4}:47; echo 0000 | socat -u - IP6-SENDTO:[${ipv6}]:47

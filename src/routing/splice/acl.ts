@@ -4,16 +4,8 @@ import { type Family, familyOf } from '../../common/address.ts';
 import { formatRange } from '../../common/ports.ts';
 import type { Grant, Permissions } from '../../tailnet/packet-filter.ts';
 import { type Chain, chain, forAddresses, forAny, IP, type Rules } from '../nft.ts';
-import {
-  type AdmittedPeer,
-  DAEMON_PORTS,
-  forFlows,
-  IPV6_OPTIONS,
-  IS_FLOW,
-  IS_PROBE,
-  IS_TEST,
-  nameFor,
-} from './peers.ts';
+import { replyRules } from './flows.ts';
+import { type AdmittedPeer, DAEMON_PORTS, IPV6_OPTIONS, IS_PROBE, IS_TEST, nameFor } from './peers.ts';
 
 /** A fragment that starts sooner, in units of 8 bytes, could overwrite the header that was judged. */
 const FIRST_SAFE_FRAGMENT = 10;
@@ -48,7 +40,7 @@ function aclChain(name: string, exceptions: Rules, acls: Rules): Chain {
     ]),
     `tcp flags & (syn | ack) != syn ${ADMIT}`,
     exceptions,
-    forFlows('in', (family, flow) => `${IS_FLOW} ${flow} @sent${family} update @sent${family} { ${flow} } ${ADMIT}`),
+    replyRules(ADMIT),
     `icmp type { echo-reply, destination-unreachable, time-exceeded } ${ADMIT}`,
     `icmpv6 type { echo-reply, destination-unreachable, time-exceeded, packet-too-big, parameter-problem } ${ADMIT}`,
     acls,

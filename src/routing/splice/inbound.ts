@@ -20,13 +20,12 @@ import {
 } from '../nft.ts';
 import { SPLICE_MARK } from '../numbers.ts';
 import { aclChains } from './acl.ts';
+import { hearingChains, IS_FLOW } from './flows.ts';
 import { HAS_LAPSED } from './lease.ts';
 import {
   type AdmittedPeer,
   byNetwork,
   dispatch,
-  forFlows,
-  IS_FLOW,
   IS_PROBE,
   IS_TEST,
   IS_TEST_REPLY,
@@ -67,13 +66,11 @@ export function gateChains(routing: TransparentRouting, { addresses }: HostSnaps
   ];
 }
 
-/** Notes whether each request on Tailscale's link came by a tunnel, since its reply must go back the same way. */
+/** Notes each request on Tailscale's link and how it came, since that decides which way its reply may go. */
 export function arrivalChains(admitted: readonly AdmittedPeer[], { tailscaleLink }: HostSnapshot): Declaration[] {
   const peers = admitted.flatMap(({ pairs }) => pairs.map(({ peer }) => peer));
   const fromPeer = FAMILIES.map((family) => `${IP[family]} saddr @peers${family}`);
-  const flowSets = admitted.every(({ isCarrying }) => isCarrying) ? ['by_tunnel'] : ['by_tunnel', 'just_by_tunnel'];
-  const noteFlows = (verb: 'update' | 'delete'): Rules =>
-    flowSets.map((set) => forFlows('in', (family, flow) => `${IS_FLOW} ${verb} @${set}${family} { ${flow} }`));
+  const hear = `${IS_FLOW} jump hear`;
   const notePings = (verb: 'update' | 'delete'): Rules =>
     ['icmp', 'icmpv6'].map((icmp) => `${icmp} type echo-request ${verb} @pings_by_tailscale { ${icmp} id }`);
   return [
@@ -82,14 +79,15 @@ export function arrivalChains(admitted: readonly AdmittedPeer[], { tailscaleLink
       'arrive',
       { hook: 'prerouting', priority: HOOK_PRIORITY.first },
       `iifname != ${quoted(tailscaleLink)} accept`,
-      `meta mark ${hex(SPLICE_MARK)} meta mark set 0 goto from_tunnel`,
+      `meta mark ${hex(SPLICE_MARK)} goto from_tunnel`,
       // A probe or test connection that came by Tailscale would prove nothing about the tunnel.
       [IS_PROBE, IS_TEST, IS_TEST_REPLY].map((test) => fromPeer.map((match) => `${test} ${match} drop`)),
       fromPeer.map((match) => `${match} goto from_tailscale`),
       byNetwork(admitted, 'in', () => 'from_tailscale'),
     ),
-    chain('from_tunnel', 'meta l4proto tcp accept', noteFlows('update'), notePings('delete')),
-    chain('from_tailscale', noteFlows('delete'), notePings('update')),
+    chain('from_tunnel', 'meta l4proto tcp meta mark set 0 accept', hear, 'meta mark set 0', notePings('delete')),
+    chain('from_tailscale', hear, notePings('update')),
+    ...hearingChains(admitted),
   ];
 }
 

@@ -3,7 +3,6 @@
 // In these chains, `accept` leaves a packet to tailscaled.
 
 import { FAMILIES, ofFamily, TAILNET_RANGES } from '../../common/address.ts';
-import type { AddressPair } from '../../tailnet/policy.ts';
 import type { HostSnapshot } from '../model.ts';
 import {
   baseChain,
@@ -19,15 +18,14 @@ import {
   type Rules,
 } from '../nft.ts';
 import { spliceMarkFor } from '../numbers.ts';
+import { IS_FLOW, sendingChains } from './flows.ts';
 import { HAS_LAPSED } from './lease.ts';
 import {
   type AdmittedPeer,
   byNetwork,
   DAEMON_PORTS,
   dispatch,
-  forFlows,
   IPV6_OPTIONS,
-  IS_FLOW,
   IS_PROBE,
   IS_TEST,
   IS_TEST_REPLY,
@@ -65,61 +63,34 @@ export function outboundChains(
       byNetwork(routedPeers, 'out', (peer) => nameFor('routed_to_peer', peer)),
     ),
     ...admitted.flatMap((peer) => [
-      ...sendChains('to_peer', peer),
-      ...(peer.routed?.isSent ? sendChains('routed_to_peer', peer) : []),
+      sendChain('to_peer', peer),
+      ...(peer.routed?.isSent ? [sendChain('routed_to_peer', peer)] : []),
+      ...sendingChains(peer),
       chain(nameFor('into_tunnel', peer), `${HAS_LAPSED} accept`, `meta mark set ${hex(peer.mark)}`),
     ]),
   ];
 }
 
-function sendChains(purpose: 'to_peer' | 'routed_to_peer', peer: AdmittedPeer): Chain[] {
+function sendChain(purpose: 'to_peer' | 'routed_to_peer', peer: AdmittedPeer): Chain {
   const { pairs, isCarrying, peerPorts } = peer;
-  const name = nameFor(purpose, peer);
   const byTunnel = `goto ${nameFor('into_tunnel', peer)}`;
-  // Where the ACLs admit any UDP from the peer, the gate needs no record of the flows that this host begins.
-  const admitsAllReplies = purpose === 'to_peer' && pairs.every(admitsAllUdp);
-  const record = (family: number, flow: string): string => `update @sent${family} { ${flow} }`;
   const leaveToTailscaled = (side: 's' | 'd', end: 'self' | 'peer', ports: readonly number[]): Rules =>
     forAddresses(
       pairs.map((pair) => pair[end]),
       (ip, set) => `tcp ${side}port { ${[...new Set(ports)].join(', ')} } ${ip} ${side}addr ${set} accept`,
     );
-  return [
-    chain(
-      name,
-      `ip6 nexthdr { ${IPV6_OPTIONS} } accept`,
-      purpose === 'to_peer' && `${IS_PROBE} ${byTunnel}`,
-      `${IS_FLOW} goto flow_${name}`,
-      purpose === 'to_peer' && [IS_TEST, IS_TEST_REPLY].map((test) => `${test} ${byTunnel}`),
-      isCarrying && [
-        leaveToTailscaled('s', 'self', DAEMON_PORTS),
-        leaveToTailscaled('d', 'peer', [...DAEMON_PORTS, ...peerPorts]),
-        // `tailscale ping --icmp` is sent by tailscaled itself, which must see the reply.
-        ['icmp', 'icmpv6'].map((icmp) => `${icmp} type echo-reply ${icmp} id @pings_by_tailscale accept`),
-        byTunnel,
-      ],
-    ),
-    chain(
-      `flow_${name}`,
-      `ct direction reply goto reply_${name}`,
-      isCarrying && admitsAllReplies && `meta l4proto udp ${byTunnel}`,
-      // If the set is full, the gate would not know the reply. The rule then fails, and tailscaled gets the flow.
-      forFlows('out', (family, flow) => `${record(family, flow)} ${isCarrying ? byTunnel : 'accept'}`),
-    ),
-    // The peer's tailscaled admits a reply only if it carried the request, so a reply goes the way that its request came.
-    // After a fallback the tunnel may be dead, so it gets a reply only if the request has just come through it.
-    chain(
-      `reply_${name}`,
-      !admitsAllReplies && forFlows('out', record),
-      forFlows('out', (family, flow) =>
-        isCarrying
-          ? `${flow} @by_tunnel${family} update @by_tunnel${family} { ${flow} } ${byTunnel}`
-          : `${flow} @just_by_tunnel${family} ${byTunnel}`,
-      ),
-    ),
-  ];
-}
-
-function admitsAllUdp({ permissions }: AddressPair): boolean {
-  return permissions.ports.udp.some(([first, last]) => first <= 1 && last === 65535);
+  return chain(
+    nameFor(purpose, peer),
+    `ip6 nexthdr { ${IPV6_OPTIONS} } accept`,
+    purpose === 'to_peer' && `${IS_PROBE} ${byTunnel}`,
+    `${IS_FLOW} goto ${nameFor('record', peer)}`,
+    purpose === 'to_peer' && [IS_TEST, IS_TEST_REPLY].map((test) => `${test} ${byTunnel}`),
+    isCarrying && [
+      leaveToTailscaled('s', 'self', DAEMON_PORTS),
+      leaveToTailscaled('d', 'peer', [...DAEMON_PORTS, ...peerPorts]),
+      // `tailscale ping --icmp` is sent by tailscaled itself, which must see the reply.
+      ['icmp', 'icmpv6'].map((icmp) => `${icmp} type echo-reply ${icmp} id @pings_by_tailscale accept`),
+      byTunnel,
+    ],
+  );
 }

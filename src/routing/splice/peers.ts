@@ -1,6 +1,7 @@
 // What the inbound and outbound rules of transparent tunnels share. docs/transparent.md describes the splice.
 
-import { type Cidr, FAMILIES, type Family, familyOf } from '../../common/address.ts';
+import { type Cidr, FAMILIES, familyOf } from '../../common/address.ts';
+import type { PortRange } from '../../common/ports.ts';
 import { formatRange } from '../../common/ports.ts';
 import type { Grant } from '../../tailnet/packet-filter.ts';
 import type { AddressPair } from '../../tailnet/policy.ts';
@@ -18,6 +19,8 @@ export interface AdmittedPeer {
   readonly peerPorts: readonly number[];
   /** Undefined if only the two nodes' own addresses may use the tunnel. */
   readonly routed?: Routed;
+  /** What the peer's gate admits. Versions before 2.2 do not say. */
+  readonly udp?: UdpReport;
 }
 
 /** Traffic whose source or destination is not the node itself, but lies behind it. */
@@ -26,6 +29,22 @@ export interface Routed {
   readonly grants: readonly Grant[];
   /** The peer's gate admits routed traffic too, so this host may send it. */
   readonly isSent: boolean;
+}
+
+/** Some of a host's ACLs: the ports that these sources may reach at these destinations, all of one family. */
+export interface Opening {
+  readonly sources: readonly Cidr[];
+  readonly destinations: readonly Cidr[];
+  readonly ports: readonly PortRange[];
+}
+
+/** What UDP a host's gate admits from one peer. */
+export interface UdpReport {
+  readonly open: readonly Opening[];
+  /** While this stays the same, the gate admits the replies to all that the host has sent, by either way. */
+  readonly epoch: number;
+  /** The host has lately had a flow that it could not record. */
+  readonly isFull: boolean;
 }
 
 export interface TransparentRouting extends Omit<Splice, 'cutLinks'> {
@@ -44,16 +63,11 @@ export const IS_TEST_REPLY = `tcp sport ${CONTROL_PORT} tcp dport ${formatRange(
 /** The daemons' UDP probes, which always take the tunnel and pass its gate. */
 export const IS_PROBE = `udp sport ${CONTROL_PORT} udp dport ${CONTROL_PORT}`;
 export const DAEMON_PORTS = [CONTROL_PORT, LEGACY_PORT];
-/** The protocols whose replies tailscaled admits only if it carried the request. */
-export const IS_FLOW = 'meta l4proto { udp, sctp }';
 /** Hop-by-hop, routing and destination options. tailscaled does not look past them, so it must judge such a packet. */
 export const IPV6_OPTIONS = '0, 43, 60';
 
-/** As many as conntrack keeps on most hosts. Memory is taken only as a set fills. */
-const MAX_FLOWS = 262_144;
-
 /** For each direction: the fields of a packet that have the peer's address and ours, and the peer's port and ours. */
-const FIELDS = {
+export const FIELDS = {
   in: { peer: 'saddr', self: 'daddr', ports: 'th sport . th dport' },
   out: { peer: 'daddr', self: 'saddr', ports: 'th dport . th sport' },
 } as const;
@@ -70,29 +84,13 @@ export function nameFor(purpose: string, { device }: AdmittedPeer): string {
 export function sharedSets(admitted: readonly AdmittedPeer[]): NamedSet[] {
   return [
     dynamicSet('pings_by_tailscale', 'typeof icmp id', '5s', 1024),
-    ...FAMILIES.flatMap((family) => {
-      const flow = `type ipv${family}_addr . ipv${family}_addr . inet_proto . inet_service . inet_service`;
-      return [
-        // The ingress hook comes before conntrack, so the gate has its own record of what this host has sent.
-        dynamicSet(`sent${family}`, flow, '10m', MAX_FLOWS),
-        dynamicSet(`by_tunnel${family}`, flow, '2m', MAX_FLOWS),
-        dynamicSet(`just_by_tunnel${family}`, flow, '2s', 4096),
-        ...admitted.flatMap((peer) =>
-          peer.routed?.networks.length
-            ? networkSet(nameFor(`behind${family}`, peer), family, peer.routed.networks)
-            : [],
-        ),
-      ];
+    ...admitted.flatMap((peer) => {
+      const networks = peer.routed?.networks ?? [];
+      return networks.length > 0
+        ? FAMILIES.map((family) => networkSet(nameFor(`behind${family}`, peer), family, networks))
+        : [];
     }),
   ];
-}
-
-/** A rule for each family. `flow` is the packet's key in the sets of flows: the peer's address and port come first. */
-export function forFlows(direction: Direction, rule: (family: Family, flow: string) => string): Rules {
-  const { peer, self, ports } = FIELDS[direction];
-  return FAMILIES.map((family) =>
-    rule(family, `${IP[family]} ${peer} . ${IP[family]} ${self} . meta l4proto . ${ports}`),
-  );
 }
 
 /**

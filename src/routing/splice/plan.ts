@@ -2,6 +2,7 @@ import type { HostSnapshot } from '../model.ts';
 import { baseChain, type Declaration, namedSet, quoted } from '../nft.ts';
 import { HOP_LINK } from '../numbers.ts';
 import type { FeaturePlan } from '../plan.ts';
+import { flowSets } from './flows.ts';
 import { arrivalChains, forwardToHop, gateChains } from './inbound.ts';
 import { leaseRules } from './lease.ts';
 import { outboundChains } from './outbound.ts';
@@ -28,6 +29,7 @@ export function planSplice(routing: TransparentRouting, snapshot: HostSnapshot):
       ...onlyByTheGate(ruledLinks),
       ...leaseRules(routing.leaseSeconds),
       ...sharedSets(admitted),
+      ...flowSets(admitted),
       ...gateChains(routing, snapshot),
       ...arrivalChains(admitted, snapshot),
       ...outboundChains(spliced, snapshot),

@@ -13,6 +13,7 @@ import { hasRoutes } from '../state/states.ts';
 import { isTransparent, type Tunnel } from '../state/tunnel.ts';
 import { AllowedIps } from './allowed-ips.ts';
 import { Lease } from './lease.ts';
+import { UdpReports } from './udp-reports.ts';
 
 const LARGE_TAILNET_NODES = 500;
 const POLLS_PER_LEASE = 2.5;
@@ -27,6 +28,7 @@ export class AclWatch {
   routeSupport: RouteSupport = 'yes';
   /** Undefined until the kernel is known to be able to splice. */
   gateLink: string | undefined;
+  readonly udp: UdpReports;
   private readonly readPolicy: PolicyReader;
   private readonly lease: Lease;
   private readonly alarm = createAlarm();
@@ -48,6 +50,7 @@ export class AclWatch {
     const mayBypassFlowLogs = (): boolean => settings()['bypass-flow-logs'];
     this.readPolicy = createPolicyReader({ api, readStatus: tailnet.status, mayBypassFlowLogs });
     this.lease = new Lease(renewLease);
+    this.udp = new UdpReports(platform);
   }
 
   /** The usual length of the lease. */
@@ -102,6 +105,7 @@ export class AclWatch {
     loadFailure ??= await this.load(tunnels);
     this.failure = readFailure ?? loadFailure;
     if (!this.failure) await this.lease.renew(readAt, this.leaseSeconds * 1000);
+    await this.udp.lookForOverflow().catch(orLog(this.platform.log, 'see whether the sets of flows are full'));
     this.inform(tunnels);
   });
 
@@ -109,7 +113,10 @@ export class AclWatch {
     const { tasks, log, onTableEmptied } = this.platform;
     const firstTunnel = createAlarm();
     this.registry.onChange(() => this.tunnels().length > 0 && firstTunnel.ring());
-    onTableEmptied(() => tasks.signal.aborted || tasks.run(this.refresh));
+    onTableEmptied(() => {
+      this.udp.endEpoch();
+      if (!tasks.signal.aborted) tasks.run(this.refresh);
+    });
     tasks.run(async () => {
       for (;;) {
         await this.refresh().catch(orLog(log, 'put the ACLs in force'));
@@ -179,9 +186,18 @@ export class AclWatch {
 
   private inform(tunnels: readonly Tunnel[]): void {
     for (const tunnel of tunnels) {
-      const absence = this.policyOf(tunnel) ? undefined : `${tunnel.peer.name} is not in tailscaled's map`;
+      const allowed = this.policyOf(tunnel);
+      const absence = allowed ? undefined : `${tunnel.peer.name} is not in tailscaled's map`;
       const fault = this.failure ?? this.allowedIpsOf(tunnel).failure ?? absence;
-      this.controllers.tell(tunnel, { type: 'acls', validUntil: this.lease.endsAt, fault, gate: this.report });
+      const routes = this.routeSupport === 'yes' ? this.policy?.ownRoutes : undefined;
+      const udp = allowed && !fault ? this.udp.reportFor(tunnel, allowed, routes) : undefined;
+      if (!udp) this.udp.endEpoch(tunnel);
+      this.controllers.tell(tunnel, {
+        type: 'acls',
+        validUntil: this.lease.endsAt,
+        fault,
+        gate: { ...this.report, udp },
+      });
     }
   }
 }

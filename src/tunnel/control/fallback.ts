@@ -1,6 +1,5 @@
 import { COUNTERS } from '../../common/durations.ts';
-import type { TestReport } from '../../protocol/messages.ts';
-import type { NoticeOf, Reason } from '../../protocol/notices.ts';
+import type { GateReport, NoticeOf, Reason } from '../../protocol/notices.ts';
 import { outerSize, TAILSCALE_MTU } from '../../traversal/packet-sizes.ts';
 import type { Tunnel } from '../state/tunnel.ts';
 import type { Agenda } from './agenda.ts';
@@ -29,9 +28,9 @@ export class Fallback {
   readonly proofs: Proofs;
   readonly speed: Speed;
   /** What the peer has said of its gate. */
-  peerReport: TestReport = { ports: [] };
+  peerReport: GateReport = { ports: [] };
   private readonly tcpTests: TcpTests;
-  private acls: { readonly validUntil: number; readonly fault?: string; readonly gate?: TestReport } = {
+  private acls: { readonly validUntil: number; readonly fault?: string; readonly gate?: GateReport } = {
     validUntil: 0,
     fault: ACLS_NOT_READ,
   };
@@ -102,7 +101,9 @@ export class Fallback {
   note(event: TunnelEvent, agenda: Agenda): void {
     const { standing } = this;
     const { name } = this.tunnel.peer;
-    const report = reportIn(event);
+    const said = reportIn(event);
+    // A test connection's report has no `udp`.
+    const report = said && { udp: this.peerReport.udp, ...said };
     if (report && JSON.stringify(report) !== JSON.stringify(this.peerReport)) agenda.add({ type: 'reroute' });
     this.peerReport = report ?? this.peerReport;
     if (this.usesTcpTests) this.tcpTests.note(event, agenda);
@@ -184,7 +185,7 @@ export class Fallback {
     else if (verdict) standing.beginTrial(verdict.reason.text);
   }
 
-  private announce(obstacle: Reason | undefined, gate: TestReport | undefined, agenda: Agenda): void {
+  private announce(obstacle: Reason | undefined, gate: GateReport | undefined, agenda: Agenda): void {
     const { fault, trial } = this.standing;
     const { pathMtu, count: proofs } = this.proofs;
     const by = fault ? 'tailscale' : trial ? 'trial' : 'tunnel';
@@ -207,7 +208,7 @@ export class Fallback {
   }
 }
 
-function reportIn(event: TunnelEvent): TestReport | undefined {
+function reportIn(event: TunnelEvent): GateReport | undefined {
   if (event.type === 'state') return event.gate;
   if (event.type === 'peer-test-ended') return event.report;
   return event.type === 'test' && typeof event.result === 'object' ? event.result : undefined;

@@ -73,3 +73,8 @@ test.for([
 ] as const)('doctor warns of a tunnel that is at fault (%#)', ([changes, details]) => {
   expect(checkTunnel(tunnelStatus(changes)).map(({ detail }) => detail)).toEqual(details);
 });
+
+test('status says why some UDP goes by Tailscale, only while it does', () => {
+  expect(textOf([{ udpReason: 'bob is full' }])).toContain('Some UDP for bob goes by Tailscale: bob is full.');
+  expect(textOf([{}, OF_OLDER_DAEMON])).not.toContain('UDP');
+});

@@ -14,9 +14,10 @@ test('the splice, with alice as a subnet router and carol in fallback', async ()
     aclRule([ALICE, ALICE6], [SELF, SELF6], [8000, 8100]),
     aclRule(['10.2.0.0/24', '10.2.9.0/24'], [SELF], [5432], { IPProto: [6] }),
   ];
+  const open = [{ sources: [`${SELF}/32`], destinations: [`${ALICE}/32`], ports: [[53, 53]] }];
   const { inet, netdev } = await splicePlan(
     { filter, prefs: { RunSSH: true }, alice: { routes: ['10.2.0.0/16'] } },
-    { carol: { isCarrying: false } },
+    { alice: { udp: { open, epoch: 7, isFull: false } }, carol: { isCarrying: false } },
   );
   const ruleset = `${formatTable('inet wirescale', inet)}\n${formatTable('netdev wirescale', netdev)}`;
   await expect(ruleset).toMatchFileSnapshot('expected/splice.nft');

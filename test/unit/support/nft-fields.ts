@@ -109,6 +109,7 @@ export const FIELDS: Record<string, Field> = {
   'udp sport': inHeader('udp', sport),
   'udp dport': inHeader('udp', dport),
   'udp length': inHeader('udp', ({ payload }) => UDP_HEADER_BYTES + (payload?.length ?? 0)),
+  'sctp sport': inHeader('sctp', sport),
   'sctp dport': inHeader('sctp', dport),
   'icmp type': ip(4, inHeader('icmp', icmpType)),
   'icmp id': ip(4, inHeader('icmp', icmpId)),

@@ -28,6 +28,8 @@ export interface Nftables {
   send(packet: Packet, options?: Options): string;
   /** Whether a packet gets past the gate and prerouting. `by` is 'tailscale' or a tunnel's interface. */
   receive(by: string, packet: Packet, options?: Options): boolean;
+  /** Whether that set of the inet table has the key. */
+  has(set: string, key: bigint[]): boolean;
   /** Sends the daemon's datagram for that many times the usual lease. */
   renewLease(factor?: number): void;
 }
@@ -112,6 +114,7 @@ export function createNftables(now: () => number = () => 0): Nftables {
       if (by === 'tailscale' || splice?.links.includes(by)) packet.iif = host.tailscaleLink;
       return traverse('prerouting', packet, options).kind === 'accept';
     },
+    has: (set, key) => tables[0]?.sets.get(set)?.find(key) !== undefined,
     renewLease(factor = 1) {
       const datagram = { from: '127.0.0.1', to: '127.0.0.1', dport: CONTROL_PORT, payload: Buffer.alloc(factor) };
       run('output', { ...datagram, protocol: 'udp', oif: 'lo', uid: 0 });

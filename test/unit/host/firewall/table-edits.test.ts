@@ -74,10 +74,10 @@ test.for([undefined, { networks: [], grants: [], isSent: true }])(
     const names = ['oldest', ...Array.from({ length: 49 }, (_, index) => `peer${index}`)];
     const [before, after] = [0, 1].map((gone) => wantedWith(...spliced(names, gone, routed)).firewall.inet);
     const isAboutOldest =
-      /^(flush|delete) chain inet t \w+\/oldest$|^delete element .* \{ ("oldest"|[\w.:]+[.:]2( \. \S+)?) \}$/;
+      /^(flush|delete) (chain|set) inet t \w+\/oldest$|^delete element .* \{ ("oldest"|[\w.:]+[.:]2( \. \S+)?) \}$/;
     const commands = edits(before, after);
     expect(commands.filter((command) => !isAboutOldest.test(command))).toEqual([]);
-    expect(commands).toHaveLength(routed ? 29 : 17);
+    expect(commands).toHaveLength(routed ? 33 : 25);
   },
 );
 

@@ -13,7 +13,6 @@ import {
   snapshot,
   splicedHost,
   splicePlan,
-  wantedWith,
 } from '../../support/hosts.ts';
 import type { Packet } from '../../support/nftables.ts';
 
@@ -49,7 +48,6 @@ table('while the tunnel carries', { alice: { peerPorts: [22] } }, [
   ['alice', 'TCP', {}],
   ['alice', 'TCP over IPv6', V6],
   ['alice', 'UDP', { protocol: 'udp' }],
-  ['alice', 'SCTP', { protocol: 'sctp' }],
   ['alice', 'a ping', { protocol: 'icmp' }],
   ['carol', "carol's traffic", { to: CAROL }],
   ['tailscale', 'a node without a tunnel', { to: '100.64.0.9' }],
@@ -101,10 +99,10 @@ test('a tunnel that does not carry still admits what the peer sends', async () =
   expect((await splicedHost(OPEN, NOT_CARRYING)).receive('alice', IN)).toBe(true);
 });
 
-test("the gate's mark is gone before the host's firewall sees the packet", async () => {
+test.for(['tcp', 'udp', 'icmp'])("the gate's mark is gone before the host's firewall sees %s", async (protocol) => {
   const host = await splicedHost(OPEN);
-  const { mark } = host.run('ingress', { ...IN, iif: HOP_LINK });
-  expect([mark, host.run('prerouting', { ...IN, mark, iif: 'tailscale0' }).mark]).toEqual([0x7700_0000, 0]);
+  const { mark } = host.run('ingress', { ...IN, protocol, iif: HOP_LINK });
+  expect([mark, host.run('prerouting', { ...IN, protocol, mark, iif: 'tailscale0' }).mark]).toEqual([0x7700_0000, 0]);
 });
 
 test.for([
@@ -159,78 +157,6 @@ describe('the lease', () => {
   });
 });
 
-describe.for([
-  ['UDP', { from: SELF, to: ALICE, protocol: 'udp' }],
-  ['UDP over IPv6', { ...V6, protocol: 'udp' }],
-  ['SCTP', { from: SELF, to: ALICE, protocol: 'sctp' }],
-  ["UDP to the peer's subnet", { from: SELF, to: '10.2.0.5', protocol: 'udp' }],
-])('%s', ([, ends]) => {
-  const alice = { routes: ['10.2.0.0/16'] };
-  const ours = { ...ends, sport: 4000, dport: 53 };
-  const hers = { ...ends, from: ends.to, to: ends.from, sport: 4000, dport: 53 };
-  const serving = { alice, filter: [aclRule(ANYWHERE, ANYWHERE, [53], { IPProto: [17, 132] })] };
-
-  test.for([true, false])(
-    'the gate admits a reply for ten minutes after our request (carrying: %s)',
-    async (isCarrying) => {
-      const host = await splicedHost({ alice }, { alice: { isCarrying } });
-      const admits = (changes = {}) => host.receive('alice', { ...replyTo(ours), ...changes }, { hasLease: true });
-      expect(admits()).toBe(false);
-      expect(host.send(ours)).toBe(isCarrying ? 'alice' : 'tailscale');
-      expect([admits({ sport: 54 }), admits({ dport: 4001 }), admits({ protocol: 'tcp' })]).toEqual([
-        false,
-        false,
-        false,
-      ]);
-      for (const [pause, isAdmitted] of [
-        [599_000, true],
-        [599_000, true],
-        [600_000, false],
-      ]) {
-        host.clock.ms += pause;
-        expect(admits()).toBe(isAdmitted);
-      }
-    },
-  );
-
-  test('our reply goes the way that her request came', async () => {
-    const host = await splicedHost(serving);
-    expect(host.send(replyTo(hers))).toBe('tailscale');
-    for (const by of ['alice', 'tailscale', 'alice']) {
-      host.receive(by, hers);
-      expect(host.send(replyTo(hers))).toBe(by);
-    }
-  });
-
-  test('after a fallback, our reply takes the tunnel only just after a request did', async () => {
-    const host = await splicedHost(serving, NOT_CARRYING);
-    host.receive('alice', hers);
-    expect(host.send(replyTo(hers))).toBe('alice');
-    host.clock.ms += 2000;
-    expect(host.send(replyTo(hers))).toBe('tailscale');
-  });
-
-  test('a flow that we have answered outlives the rule that let it in, as in tailscaled', async () => {
-    const host = await splicedHost(serving);
-    host.send(replyTo(hers));
-    host.load(wantedWith(snapshot(), [await splicePlan({ alice })]), snapshot());
-    expect([host.receive('alice', hers), host.receive('alice', { ...hers, sport: 4001 })]).toEqual([true, false]);
-  });
-});
-
-test.for([
-  ['all ports', open(1, 65535), false],
-  ['all but the first', open(2, 65535), true],
-  ['all but the last', open(0, 65534), true],
-  ['all ports of one family', { filter: [aclRule(ANYWHERE, ['::/0'], [0, 65535])] }, true],
-])('UDP flows are recorded unless the ACLs would admit any reply: %s', async ([, tailscaled, isRecorded]) => {
-  const host = await splicedHost(tailscaled);
-  const request = { ...OUT, protocol: 'udp', sport: 4000 };
-  expect(host.send(request)).toBe('alice');
-  host.load(wantedWith(snapshot(), [await splicePlan({})]), snapshot());
-  expect(host.receive('alice', replyTo(request))).toBe(isRecorded);
-});
-
 test.for([
   { from: ALICE, to: SELF, protocol: 'icmp' },
   { from: ALICE6, to: SELF6, protocol: 'icmpv6' },
@@ -271,18 +197,6 @@ test('a tunnel that is cut off leaves the others spliced', async () => {
   });
   const host = await splicedHost(OPEN, { links: ['carol'] });
   expect([host.receive('alice', IN), host.receive('carol', { ...IN, from: CAROL })]).toEqual([false, true]);
-});
-
-test("a flow to the peer's subnet is recorded even if the peer itself may send any UDP", async () => {
-  const filter = [aclRule([ALICE, ALICE6], ANYWHERE, [0, 65535])];
-  const host = await splicedHost({ filter, alice: { routes: ['10.2.0.0/16'] } });
-  const request = { ...OUT, to: '10.2.0.5', protocol: 'udp', sport: 4000 };
-  expect([host.send(request), host.receive('alice', replyTo(request))]).toEqual(['alice', true]);
-});
-
-test('while every tunnel carries, no packet pays for the record that only a fallback needs', async () => {
-  const rules = (await splicePlan(OPEN)).inet.flatMap(({ rules = [] }) => rules);
-  expect(rules.filter((rule) => rule.includes('@just_by_tunnel'))).toEqual([]);
 });
 
 test('a tunnel gets the hop before it gets any rules, and an unspliced one is kept down', async () => {
