@@ -254,3 +254,8 @@ test.for([
     expect(host.receive('alice', replyTo({ ...UDP, to }))).toBe(isRecorded);
   },
 );
+
+test('to an older peer, which does not say what it admits, a flow that is never answered goes on by the tunnel', async () => {
+  const host = await hostWith(CLIENT);
+  expect([host.send(UDP), host.send(UDP)]).toEqual(['tailscale', 'alice']);
+});

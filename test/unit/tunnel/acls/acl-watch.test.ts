@@ -1,5 +1,6 @@
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { createTasks } from '../../../../src/common/tasks.ts';
+import { NOTHING_PERMITTED } from '../../../../src/tailnet/packet-filter.ts';
 import { AclWatch } from '../../../../src/tunnel/acls/acl-watch.ts';
 import { finish, pass, pause, useVirtualTime } from '../../simulation/clock.ts';
 
@@ -7,8 +8,9 @@ useVirtualTime();
 
 const OWN = { bob: '100.64.0.2/32', carol: '100.64.0.3/32' };
 const LAN = '10.1.0.0/24';
+const PAIR = { self: '100.64.0.1', peer: '100.64.0.2', permissions: NOTHING_PERMITTED };
 const routing = (networks: Record<string, string[]>) =>
-  new Map(Object.entries(networks).map(([id, each]) => [id, { pairs: [{}], networks: each }]));
+  new Map(Object.entries(networks).map(([id, each]) => [id, { pairs: [PAIR], networks: each, grants: [] }]));
 const tunnelTo = (name: string, fields = {}) => ({
   ...{ interface: name, kind: 'transparent', backend: 'kernel', state: { name: 'established' } },
   ...{ peer: { id: name, name }, settings: { AllowedIPs: [OWN[name]] }, ...fields },
@@ -32,6 +34,7 @@ function rig(...tunnels: ReturnType<typeof tunnelTo>[]) {
     log,
     tasks: createTasks(log),
     tailnet: {},
+    netfilter: { bytesByAddress: async () => new Map() },
     settings: () => world.settings,
     spliceSupport: vi.fn(async () => 'lo'),
     onTableEmptied: vi.fn(),

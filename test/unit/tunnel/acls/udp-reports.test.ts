@@ -8,22 +8,27 @@ useVirtualTime();
 
 const ANYWHERE = ['0.0.0.0/0', '::/0'];
 
-async function clientAndServer() {
+async function clientAndServer(client = {}) {
   const sim = await world({ kind: 'transparent' });
   const { alice, bob } = sim;
-  alice.tailscaled.filter = [aclRule(ANYWHERE, ANYWHERE, [1])];
+  Object.assign(alice, client).tailscaled.filter = [aclRule(ANYWHERE, ANYWHERE, [1])];
   await finish(alice.upgrade());
   await pass(3);
   /** The way that the datagram took, or `lost`. */
-  async function send(from, sport: number, dport: number) {
+  async function send(from, sport: number, dport: number, more = {}) {
     let way = 'lost';
-    from.sendPacket(from.peer, { protocol: 'udp', sport, dport }, 100, (by) => {
+    from.sendPacket(from.peer, { protocol: 'udp', sport, dport, ...more }, 100, (by) => {
       way = by;
     });
     await pass(0.2);
     return way;
   }
-  return { ...sim, send, ask: (port = 4000) => send(alice, port, 7), push: (port = 4000) => send(bob, 7, port) };
+  return {
+    ...sim,
+    send,
+    ask: (port = 4000) => send(alice, port, 7),
+    push: (port = 4000, more = {}) => send(bob, 7, port, more),
+  };
 }
 
 test("only the request goes by Tailscale, and a push that nobody asked for is left to tailscaled's judgment", async () => {
@@ -36,6 +41,24 @@ test("only the request goes by Tailscale, and a push that nobody asked for is le
   ]);
   await pass(30);
   expect(await push()).toBe('tunnel');
+});
+
+test('test connections, which stand in for probes, do not undo the report', async () => {
+  const { ask, push } = await clientAndServer({ dropsProbes: true });
+  await pass(20);
+  await ask();
+  for (let second = 0; second < 10; second++) {
+    expect(await push(4000, { isReply: true })).toBe('tunnel');
+    await pass(1);
+  }
+});
+
+test('the last report of a peer that now runs an older version is not believed', async () => {
+  const { bob, ask, push } = await clientAndServer();
+  Object.assign(bob.tunnels[0].theirs, { capabilities: [] });
+  await finish(bob.daemon.reconcile());
+  await ask();
+  expect([bob.traffic().by, await push(4000, { isReply: true })]).toEqual(['tunnel', 'tailscale']);
 });
 
 test('a change of the ACLs reaches the sender, and leaves its streams in the tunnel', async () => {
