@@ -46,6 +46,10 @@ export const GROUPS = {
     mutate: ['src/features/exit-node/{feature,eligibility,device-settings}.ts'],
     tests: ['test/unit/features/exit-node/feature.test.ts'],
   },
+  fallback: {
+    mutate: ['src/tunnel/control/{fallback,standing,tcp-tests}.ts'],
+    tests: ['test/unit/tunnel/control/{fallback,verdicts}.test.ts'],
+  },
   'kill-switch': {
     mutate: ['src/features/exit-node/{firewall,routes}.ts'],
     tests: ['test/unit/features/exit-node/{firewall,routes}.test.ts'],

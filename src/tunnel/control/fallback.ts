@@ -59,7 +59,7 @@ export class Fallback {
     return this.demand.reason(finding ? { code: 'on-demand', text: finding.reason } : theirs);
   }
 
-  /** Set while the path is too narrow. */
+  /** Set if probes have shown that the punch's figure no longer holds. */
   get pathMtu(): number | undefined {
     return this.follows ? this.peerState?.verdict?.pathMtu : this.proofs.pathMtu;
   }
@@ -137,6 +137,7 @@ export class Fallback {
     const own = aclFault ?? pathFault;
     const obstacle = own ?? this.peersObstacle() ?? this.narrowness ?? this.slowness(agenda);
     const isPeerReady = !this.counters.seesLoss || this.peerState?.gate !== undefined;
+    standing.isObstructed = obstacle !== undefined;
     if (obstacle) standing.fail(obstacle, agenda);
     // A repair gives the tunnel another path, of which nothing bad is known yet.
     if (pathFault) standing.retry.reset();

@@ -47,7 +47,7 @@ export class Proofs {
   trafficRate: number;
   /** The last proof that the tunnel passed, with Tailscale's round trip at that time. */
   passed: { readonly rttMs: number; readonly tailscaleRttMs: number | undefined } | undefined;
-  /** Set while the path is too narrow. */
+  /** Set if the last proof has shown that the punch's figure no longer holds. */
   pathMtu: number | undefined;
   /** A host's firewall stops probes, although it lets test connections through. */
   areBlocked = false;
@@ -126,7 +126,8 @@ export class Proofs {
     const rttMs = trips.length > 1 ? Math.min(...trips) : 0;
     const isLate = isMuchLater(rttMs, median(tailscaleTrips) ?? Number.POSITIVE_INFINITY);
     if (isLate || WAYS.some((way) => (wire[way].over(1)?.lostBytes ?? 0) > 0)) this.excused.at = now;
-    if (now - this.excused.at > TRIALS.calmMs || now > this.excusedFor.readyAt) this.excused = { loss: 0, rttMs: 0, at: now };
+    if (now - this.excused.at > TRIALS.calmMs || now > this.excusedFor.readyAt)
+      this.excused = { loss: 0, rttMs: 0, at: now };
     if (now < this.afterTie.readyAt) return undefined;
     const busiestFirst = WAYS.toSorted((a, b) => (wire[b].over(1)?.offered ?? 0) - (wire[a].over(1)?.offered ?? 0));
     for (const way of busiestFirst) {
@@ -160,6 +161,8 @@ export class Proofs {
       this.pathMtu = pathMtuFor(this.tunnel, proof.largest);
       this.fail(tooNarrow(this.tunnel, this.pathMtu), agenda);
     } else {
+      const needed = outerSize(TAILSCALE_MTU, this.tunnel.path.endpoint);
+      if (proof.loss < 1 && this.tunnel.path.mtu < needed) this.pathMtu = needed;
       inquiry.proof = proof;
       if (proof.loss <= this.allowedLoss) return;
       // The real traffic may be crowding the train out, on a link that both paths share.

@@ -41,7 +41,8 @@ export class Speed {
   /** The rate that the traffic had on Tailscale before the tunnel, until that has been used. */
   private before: number | undefined;
   private race: Race | undefined;
-  private settled = { wireRate: 0, at: 0 };
+  /** The rates between which the last verdict holds. */
+  private settled = { least: 0, most: 0, at: 0 };
   private readonly afterWin = new Backoff(TRIALS.afterWin);
 
   constructor(
@@ -78,8 +79,8 @@ export class Speed {
   private isDue(now: number): boolean {
     if (this.before !== undefined) return true;
     const rate = this.wireRate();
-    const { wireRate, at } = this.settled;
-    const hasChanged = rate > CHANGE * wireRate || rate < wireRate / CHANGE || now > at + TRIALS.afterWin.longestMs;
+    const { least, most, at } = this.settled;
+    const hasChanged = rate < least || rate > most || now > at + TRIALS.afterWin.longestMs;
     return this.counters.hasTraffic(now) && now >= this.afterWin.readyAt && hasChanged && this.mayBeLimited();
   }
 
@@ -98,7 +99,7 @@ export class Speed {
     const { before } = this;
     this.before = undefined;
     if (before && rate >= (this.mayBeLimited() ? SHARE.clearWin : SHARE.tie) * before)
-      this.decide(false, compared(rate, before), agenda);
+      this.decide(false, compared(rate, before), agenda, rate / before);
     else if (before && rate < LEAST_RATE && !this.counters.hasTraffic(now)) this.decide(false, ENDED, agenda);
     else this.standing.beginTrial('the traffic is taking each path in turn, to compare their rates');
   }
@@ -113,12 +114,15 @@ export class Speed {
     race.rounds++;
     const share = race.tunnel / race.tailscale;
     const reason = compared(race.tunnel / race.rounds, race.tailscale / race.rounds);
-    if (race.last.rate >= SHARE.tie * tailscale || share >= SHARE.keep) this.decide(false, reason, agenda);
+    if (race.last.rate >= SHARE.tie * tailscale || share >= SHARE.keep) this.decide(false, reason, agenda, share);
     else if (share < (SLOWER_BELOW[race.rounds] ?? SHARE.keep)) this.decide(true, reason, agenda);
   }
 
-  private decide(isSlower: boolean, reason: string, agenda: Agenda): void {
-    this.settled = { wireRate: this.race?.last.wireRate ?? 0, at: agenda.now };
+  /** After a clear win, Tailscale's limit is known, so a rate that grows further needs no trial. */
+  private decide(isSlower: boolean, reason: string, agenda: Agenda, share = 0): void {
+    const rate = this.race?.last.wireRate ?? 0;
+    const most = share >= SHARE.clearWin ? Number.POSITIVE_INFINITY : rate * CHANGE;
+    this.settled = { least: rate / CHANGE, most, at: agenda.now };
     this.race = undefined;
     this.afterWin.fail(agenda.now);
     this.finding = { isSlower, reason };

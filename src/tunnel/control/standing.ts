@@ -13,6 +13,8 @@ export class Standing {
   trial: Reason | undefined;
   /** Undefined while the traffic is on Tailscale. */
   carryingSince: number | undefined;
+  /** Something keeps the traffic on Tailscale that no test can overrule. */
+  isObstructed = false;
   /** When it last passed after a fault. */
   passedAt = 0;
   readonly retry = new Backoff(FALLBACK.retry);
@@ -23,6 +25,7 @@ export class Standing {
   }
 
   pass(now: number): void {
+    if (this.isObstructed) return;
     if (this.fault) this.passedAt = now;
     this.fault = undefined;
     this.endTrial(now);

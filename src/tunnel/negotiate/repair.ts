@@ -47,7 +47,7 @@ export async function checkBothDirections(
   }
   const alarm = createAlarm();
   // If this fails, so does the sleep below, with the same reason.
-  listen().catch((error: unknown) => channel.fail(error));
+  const listening = listen().catch((error: unknown) => channel.fail(error));
 
   for (let beats = 0; ; beats++) {
     const isDue = now() >= deadline && beats >= FEWEST_HEARTBEATS;
@@ -58,10 +58,14 @@ export async function checkBothDirections(
       ours = (await received()) !== before || (isLastReading ? false : undefined);
       if (ours !== undefined) channel.send({ type: 'heard', heard: ours });
     }
-    if (theirs === undefined) await devices.sendKeepalive(tunnel);
-    // This comes right before the sleep, since the peer may have answered and hung up during any earlier step.
     if (ours !== undefined && theirs !== undefined) return ours && theirs;
-    await alarm.sleep(beats < QUICK_HEARTBEATS ? PATH_CHECK.heartbeatMs : PATH_CHECK.slowHeartbeatMs, channel.signal);
+    if (theirs === undefined) await devices.sendKeepalive(tunnel);
+    const pauseMs = beats < QUICK_HEARTBEATS ? PATH_CHECK.heartbeatMs : PATH_CHECK.slowHeartbeatMs;
+    await alarm.sleep(pauseMs, channel.signal).catch(async (error: unknown) => {
+      // The peer hangs up as soon as it has both answers, and its own may still be unread.
+      await listening;
+      if (ours === undefined || theirs === undefined) throw error;
+    });
   }
 }
 

@@ -59,7 +59,10 @@ async function borrowed(version: Version, caller = 'alice') {
 /** alice's release must end the tunnel for good, whether or not she asks. */
 async function expectRelease(alice: Host) {
   await finish(releaseTunnel(alice.daemon, alice.tunnels[0], { reason: 'it is idle' }, operationOf(alice)));
-  expect(await alice.peer.status()).toMatchObject({ tunnels: [], ended: [{ reason: expect.stringMatching(/^alice took it down/) }] });
+  expect(await alice.peer.status()).toMatchObject({
+    tunnels: [],
+    ended: [{ reason: expect.stringMatching(/^alice took it down/) }],
+  });
 }
 
 test.for([

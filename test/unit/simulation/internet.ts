@@ -84,12 +84,13 @@ export class Internet {
     };
     const post = (from, to, text) => {
       const stuck = purpose !== 'line' && setTimeout(() => ends.map(fallSilent), 12_000);
-      from.queue = Promise.all([from.queue, this.carry(from.host?.name, text?.length).then(() => to.host?.busy())]).then(
-        () => {
-          clearTimeout(stuck);
-          arrive(to, text);
-        },
-      );
+      from.queue = Promise.all([
+        from.queue,
+        this.carry(from.host?.name, text?.length).then(() => to.host?.busy()),
+      ]).then(() => {
+        clearTimeout(stuck);
+        arrive(to, text);
+      });
     };
     return ends.map((end, index) => ({
       isPrivileged: true,

@@ -25,7 +25,12 @@ test('traffic moves into the tunnel and out of it without loss, and status and t
 });
 
 test.for([
-  ['the path dies', (sim) => Object.assign(sim.internet, { isDirectCut: true }), 3, /nothing has come|both ways|no answer/],
+  [
+    'the path dies',
+    (sim) => Object.assign(sim.internet, { isDirectCut: true }),
+    3,
+    /nothing has come|both ways|no answer/,
+  ],
   ["the peer's daemon is killed", (sim) => sim.bob.crash(), 0.1, /the daemon on bob has gone/],
   ['tailscaled stops', (sim) => Object.assign(sim.alice.tailscaled, { fault: 'stopped' }), 2.1, /is not running/],
   ['tailscaled hangs', (sim) => Object.assign(sim.alice.tailscaled, { fault: 'hung' }), 5.1, /does not answer/],

@@ -1,14 +1,14 @@
 // `on-demand`, between real daemons in virtual time.
 import { expect, test } from 'vitest';
 import { PeerHistory } from '../../../../src/features/on-demand/peer-history.ts';
-import { pass, secondsUntil, startFlow, useVirtualTime, world } from '../../simulation/world.ts';
+import { Bottleneck } from '../../simulation/path.ts';
+import { pass, secondsUntil, startBulk, startFlow, useVirtualTime, world } from '../../simulation/world.ts';
 
 useVirtualTime();
 
 async function onDemand(settings = {}, options = {}) {
   const sim = await world({ kind: 'transparent', ...options });
   sim.alice.reload({ 'on-demand': ['*'], 'post-quantum': 'off', ...settings });
-  sim.internet.mbps = { tunnel: 50, tailscale: 10 };
   const decisions = (host = sim.alice) =>
     Object.fromEntries(Object.entries(host.daemon.stats.pathDecisions).filter(([, count]) => count));
   return { ...sim, decisions, pathToBob: async () => (await sim.alice.status()).peers[0] };
@@ -37,7 +37,7 @@ test('light traffic and single bursts bring no tunnel', async () => {
   expect([decisions(), (await pathToBob()).reason]).toEqual([{}, 'there is no sustained traffic above 500 kbit/s']);
 });
 
-test('any traffic keeps a tunnel, idle-seconds end it, and the next one is not measured again', async () => {
+test('any traffic keeps a tunnel, idle-seconds end it, and new traffic brings another', async () => {
   const { alice, bob, decisions, pathToBob } = await onDemand({ 'idle-seconds': 4 });
   const flow = startFlow(alice, bob, 5000);
   await secondsUntil(() => decisions().kept, 20);
@@ -48,22 +48,24 @@ test('any traffic keeps a tunnel, idle-seconds end it, and the next one is not m
   expect(await secondsUntil(() => bob.tunnels.length === 0)).toBeGreaterThan(4);
   startFlow(alice, bob, 5000);
   await secondsUntil(() => alice.wayTo() === 'bob', 5);
-  await pass(0.2);
-  expect([decisions(), (await pathToBob()).reason]).toEqual([
-    { started: 2, kept: 1, idle: 1 },
-    expect.stringMatching(/the tunnel carried/),
-  ]);
+  expect(decisions()).toEqual({ started: 2, kept: 1, idle: 1 });
 });
 
-test('a slower tunnel goes on both hosts, and is tried again only when a path changes', async () => {
+test('a slower tunnel goes on both hosts, stays away after a reload, and is tried again when a path changes', async () => {
   const { internet, alice, bob, decisions, pathToBob } = await onDemand();
-  internet.mbps = { tunnel: 10, tailscale: 50 };
-  const flow = startFlow(alice, bob, 1000);
-  await secondsUntil(() => decisions().slower, 30);
+  bob.reload({ 'on-demand': ['*'], 'on-demand-kbps': 1e6 });
+  internet.direct.set({ bottleneck: new Bottleneck(15_000) }, alice);
+  internet.tailnet.set({ bottleneck: new Bottleneck(20_000) }, alice);
+  const flow = startBulk(alice);
+  await secondsUntil(() => decisions().slower, 40);
+  alice.reload({});
   await pass(1);
-  expect(await flow.waysWithin(40)).toBe('tailscale');
+  expect(await flow.waysWithin(25)).not.toContain('tunnel');
   expect([decisions(), decisions(bob), bob.tunnels]).toEqual([{ started: 1, slower: 1 }, { slower: 1 }, []]);
-  expect(await pathToBob()).toMatchObject({ path: 'tailscale', reason: expect.stringMatching(/against/) });
+  const { reason } = await pathToBob();
+  expect(reason).toMatch(/^the tunnel carried 1[34]\.\d Mbit\/s, against 1[89]\.\d Mbit\/s on Tailscale$/);
+  for (const host of [alice, bob])
+    expect((await host.status()).peers).toMatchObject([{ path: 'tailscale', reasonCode: 'slower', reason }]);
   alice.tailscaled.path = { address: '198.51.100.2', port: 41641 };
   await secondsUntil(() => decisions().started === 2, 14);
 });
@@ -88,7 +90,12 @@ test('a tunnel that root then asks for on the other host stays when it is idle',
 test.for([
   ['a peer without a daemon', (history, _paths, now) => history.noteFailure('No.', undefined, now), 24, [5, 13]],
   ['a punch that fails', (history, paths, now) => history.noteFailure('No.', paths, now), 4, [8, 12]],
-  ['a slow tunnel', (history, paths, now) => history.noteVerdict({ isSlower: true }, paths, now), 4, [8, 12]],
+  [
+    'a slow tunnel',
+    (history, paths, now) => [history.noteSlower('No.', now), history.notePathsOfObstacle(paths)],
+    4,
+    [8, 12],
+  ],
 ])('paths that change all the time bring few attempts on %s', ([, fail, hours, [least, most]]) => {
   const history = new PeerHistory();
   let attempts = 0;

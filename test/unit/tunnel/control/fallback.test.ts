@@ -1,9 +1,10 @@
+// The controller of a tunnel to a peer of version 2.1.0, which takes no notices and is tested with TCP.
 import { afterEach, beforeEach, expect, test, vi } from 'vitest';
 import { Rig } from './rig.ts';
 
 const FOREVER = { type: 'acls', validUntil: Number.POSITIVE_INFINITY };
 const TESTS = /^test$/;
-const NEWS = /^(?!read-counters|send-heartbeat)/;
+const NEWS = /^(?!read-|send-heartbeat)/;
 const REPORT = { ports: [22] };
 const answering = (result, afterMs: number) => () => [{ result }, afterMs];
 
@@ -36,7 +37,7 @@ test.for([
   [{ type: 'acls', validUntil: 0 }, 'acls-not-in-force', 'tailscaled does not answer'],
   [{ type: 'path-checked', works: false }, 'path-dead', 'its path no longer carries packets both ways'],
   [{ type: 'read-counters', result: 'hung' }, 'wireguard-hung', 'its wireguard-go does not answer'],
-  [{ type: 'test', result: 'declined' }, 'test-failed', 'a test connection through it got no answer'],
+  [{ type: 'test', result: 'declined' }, 'unanswered', 'test packets through it got no answer'],
   [{ type: 'peer-daemon', isAway: true }, 'peer-daemon-gone', 'the daemon on bob has gone'],
   [{ type: 'routes-changed' }, 'routes-changed', 'this host has changed whether it carries routes'],
   [{ type: 'peer-fell-back' }, 'peer-fell-back', 'bob has moved its own traffic there'],
@@ -44,7 +45,8 @@ test.for([
   const rig = Rig.carrying().tell(event);
   expect(rig.controller.traffic).toEqual({ by: 'tailscale', reason: { code, text }, since: rig.now });
   expect(rig.take(/fell-back|Traffic|reroute/)).toEqual([
-    code === 'peer-fell-back' ? '0: fell-back' : '0: fell-back, tell the peer',
+    '0: fell-back',
+    ...(code === 'peer-fell-back' ? [] : ['0: say-fell-back']),
     `0: Traffic for bob is back on Tailscale: ${text}`,
     '0: reroute',
   ]);
@@ -57,7 +59,7 @@ test('a peer that is connected again is no reason to fall back', () => {
 test('the lease lapses by the clock, with no event, and no test runs until it is renewed', () => {
   const rig = Rig.carrying();
   rig.tell({ type: 'acls', validUntil: rig.now + 5300 }).pass(60);
-  expect(rig.times(/fell-back|test/)).toEqual([5.3]);
+  expect(rig.times(/^(fell-back|test)/)).toEqual([5.3]);
   expect(rig.tell({ type: 'peer-test-ended', report: REPORT }).answer).toBe('tailscale: acls-not-in-force');
   expect(rig.tell(FOREVER).pass(1).answer).toBe('tunnel: requested');
 });
@@ -76,7 +78,7 @@ test('a new tunnel is tested in quick succession for 5 s, and then ever more rar
   rig.replies.test = answering('declined', 900);
   expect(rig.tell(FOREVER).pass(20).times(TESTS)).toEqual([0, 1, 2, 3, 4, 5, 6.4, 8.3, 11.2, 16.1]);
   rig.tell({ type: 'peer-test-began' });
-  expect([rig.times(TESTS), rig.answer]).toEqual([[0], 'tailscale: test-failed']);
+  expect([rig.times(TESTS), rig.answer]).toEqual([[0], 'tailscale: unanswered']);
 });
 
 test('the wait before a return doubles with each fallback, until the tunnel has carried for a minute', () => {
@@ -124,7 +126,7 @@ test.for([
     rig.pass(0.001).take();
     while (!rig.controller.isRunning('test')) rig.pass(0.001).take();
     while (rig.answer.startsWith('tunnel')) rig.pass(0.25);
-    expect([[0, ...rig.times(TESTS)], rig.answer]).toEqual([times, 'tailscale: test-failed']);
+    expect([[0, ...rig.times(TESTS)], rig.answer]).toEqual([times, 'tailscale: unanswered']);
     rig.replies.test = answering(REPORT, 20);
     rig.pass(5.3);
   }
@@ -134,12 +136,12 @@ test('a tunnel that has fallen back gets no extra tries, however much it receive
   const rig = Rig.carrying().tell({ type: 'peer-fell-back' });
   rig.load.in = 100_000;
   rig.replies.test = answering('unanswered', 2500);
-  expect([rig.pass(3.2).times(TESTS), rig.answer]).toEqual([[0.5], 'tailscale: test-failed']);
+  expect([rig.pass(3.2).times(TESTS), rig.answer]).toEqual([[0.5], 'tailscale: unanswered']);
 });
 
 test.for([
-  ['never', undefined, 'tailscale: test-failed'],
-  ['1.4 s before', -1.4, 'tailscale: test-failed'],
+  ['never', undefined, 'tailscale: unanswered'],
+  ['1.4 s before', -1.4, 'tailscale: unanswered'],
   ['1.3 s before', -1.3, 'tunnel: requested'],
   ['2.4 s after', 2.4, 'tunnel: requested'],
 ])("a call that a firewall refuses counts as failed unless the peer's test passes: %s", ([, at, answer]) => {
@@ -162,15 +164,15 @@ test("a test by version 2.0.0, which proves nothing, brings one of this host's u
 });
 
 test('a measurement diverts the traffic without a fallback, and a fault meanwhile is still one', () => {
-  const rig = Rig.carrying().tell({ type: 'divert', isDiverted: true });
+  const rig = Rig.carrying().tell({ type: 'measuring', path: 'tailscale' });
   expect([rig.answer, rig.controller.fault, rig.take(NEWS)]).toEqual([
     'tailscale: measuring',
     undefined,
     ['0: reroute'],
   ]);
   expect(rig.tell({ type: 'peer-fell-back' }).take(NEWS)).toEqual(['0: fell-back', expect.stringMatching('back on')]);
-  expect(rig.pass(1).tell({ type: 'divert', isDiverted: false }).answer).toBe('tunnel: requested');
-  expect(Rig.carrying({ kind: 'configured' }).tell({ type: 'divert', isDiverted: true }).answer).toBe(
+  expect(rig.pass(1).tell({ type: 'measuring', path: undefined }).answer).toBe('tunnel: requested');
+  expect(Rig.carrying({ kind: 'configured' }).tell({ type: 'measuring', path: 'tailscale' }).answer).toBe(
     'tunnel: requested',
   );
 });
@@ -182,4 +184,38 @@ test('a fault that lasts is logged after an hour, and then ever more rarely', ()
   expect(
     rig.times(/Traffic for bob is (back|still) on Tailscale: tailscaled/).map((seconds) => seconds / 3600),
   ).toEqual([0, 1, 3, 7, 15, 31, 55, 79, 103]);
+});
+
+test("a narrow path keeps the traffic on Tailscale, and the peer's tests are declined", () => {
+  const at = (mtu: number) => Rig.carrying({ path: { kind: 'punch', mtu, endpoint: { address: '198.51.100.2' } } }, 5);
+  const outcome = (rig: Rig) => [rig.answer, rig.controller.fallback.declinesTests];
+  expect([outcome(at(1339)), outcome(at(1340))]).toEqual([
+    ['tailscale: narrow-path', true],
+    ['tunnel: requested', false],
+  ]);
+});
+
+test('a trial holds the peer back, and a test afterwards brings its traffic back', () => {
+  const rig = Rig.carrying();
+  const { fallback } = rig.controller;
+  fallback.standing.beginTrial('a trial');
+  rig.load.out = 1000;
+  expect([rig.pass(5).take(/^(test|.*fell-back)$/), fallback.declinesTests]).toEqual([['1: say-fell-back'], true]);
+  rig.load.out = 0;
+  fallback.standing.endTrial(rig.now);
+  expect([rig.tell({ type: 'peer-test-began' }).pass(5).times(TESTS), fallback.declinesTests]).toEqual([[0], false]);
+});
+
+test('a tunnel that was found slower is released, and neither carries nor passes tests meanwhile', () => {
+  const rig = Rig.carrying({ lifespan: 'on-demand' });
+  const { fallback } = rig.controller;
+  fallback.speed.finding = { isSlower: true, reason: 'it is slow' };
+  expect(
+    rig
+      .tell({ type: 'review' })
+      .pass(5)
+      .take(/release|test/),
+  ).toEqual(['0: release-slower']);
+  expect([rig.controller.fault, fallback.declinesTests]).toEqual([{ code: 'slower', text: 'it is slow' }, true]);
+  expect(rig.tell({ type: 'release-slower', result: false }).pass(1).answer).toBe('tunnel: requested');
 });

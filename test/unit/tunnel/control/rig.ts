@@ -17,8 +17,14 @@ export class Rig {
   /** How each task ends, and after how many milliseconds. A task that is not here never ends. */
   readonly replies: Record<string, () => [object, number]> = {
     'read-counters': () => [{ result: this.sample() }, 0],
+    'read-totals': () => [{ result: { wire: { sent: 0, received: 0 } } }, 0],
+    prove: () => [{ result: { loss: 0, rttMs: 20, lastRttMs: 20 } }, 200],
     test: () => [{ result: REPORT }, 20],
   };
+  /** The `state` notices that the controller has sent. */
+  readonly announced = [];
+  /** Whether the peer's daemon echoes probes. */
+  isEchoed = true;
   private counters = { heard: 0, sent: 0, dataIn: 0, dataOut: 0, countsHandshakes: false };
   private pending: { at: number; event: object }[] = [];
 
@@ -26,7 +32,7 @@ export class Rig {
     this.tunnel = {
       ...{ interface: 'bob', kind: 'transparent', origin: 'command', lifespan: 'lasting', role: 'initiator' },
       ...{ peer: { name: 'bob' }, overrides: {}, settings: PEER_DEFAULTS, theirs: { keepalive: 10 }, keys: {} },
-      ...{ path: { kind: 'punch', endpoint: { address: '198.51.100.2' } }, legacy: null },
+      ...{ path: { kind: 'punch', mtu: 1500, endpoint: { address: '198.51.100.2' } }, legacy: null },
       ...{ state: { name: 'established' }, ...fields },
     };
     this.controller = new TunnelController(this.tunnel, this.now);
@@ -49,7 +55,9 @@ export class Rig {
   tell(event) {
     for (const action of this.controller.handle(event, this.now, this.now)) {
       const name = action.task ?? action.message ?? action.cause?.reason ?? action.type;
-      this.actions.push(`${(this.now - this.origin) / 1000}: ${name}${action.tellsPeer ? ', tell the peer' : ''}`);
+      this.actions.push(`${(this.now - this.origin) / 1000}: ${name}`);
+      if (action.notice?.type === 'state') this.announced.push(action.notice);
+      if (action.size && this.isEchoed) this.pending.push({ at: this.now + 20, event: { type: 'echo', rttMs: 20 } });
       const [reply, afterMs] = this.replies[action.task]?.() ?? [];
       if (reply) this.pending.push({ at: this.now + afterMs, event: { type: action.task, ...reply } });
       if (action.type === 'tear-down') this.tunnel.state = { name: 'closing' };
