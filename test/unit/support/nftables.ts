@@ -33,7 +33,8 @@ export interface Nftables {
 }
 
 const NAMED_PRIORITY = { raw: -300, mangle: -150, filter: 0, srcnat: 100 };
-const compiled = new Map<string, Rule>();
+const compiled = new Map<string, { rule: Rule; references: RegExpMatchArray[] }>();
+const REFERENCE = /(?:goto|jump) (\S+)|@(?!th,)(\S+)/g;
 
 export function createNftables(now: () => number = () => 0): Nftables {
   let tables: { chains: Map<string, Chain>; sets: Map<string, KernelSet> }[] = [];
@@ -54,8 +55,9 @@ export function createNftables(now: () => number = () => 0): Nftables {
     }
     for (const each of declarations) {
       for (const text of each.kind === 'chain' ? each.rules : each.elements.flatMap(({ value }) => value ?? [])) {
-        if (!compiled.has(text)) compiled.set(text, compileRule(text));
-        for (const [, chain, set] of text.matchAll(/(?:goto|jump) (\S+)|@(?!th,)(\S+)/g)) {
+        if (!compiled.has(text))
+          compiled.set(text, { rule: compileRule(text), references: [...text.matchAll(REFERENCE)] });
+        for (const [, chain, set] of compiled.get(text).references) {
           if (chain ? !chains.has(chain) : !sets.has(set)) throw new Error(`There is no ${chain ?? set} for: ${text}`);
         }
       }
@@ -127,7 +129,7 @@ export function createNftables(now: () => number = () => 0): Nftables {
 /** Undefined if the chain returns, or ends without a verdict. */
 function evaluate(chain: Chain, chains: Map<string, Chain>, packet: Packet, context: Context): Verdict | undefined {
   for (const text of chain.rules) {
-    const verdict = compiled.get(text)(packet, context);
+    const verdict = compiled.get(text).rule(packet, context);
     if (!verdict) continue;
     if (verdict.kind === 'return') return undefined;
     if (verdict.kind !== 'jump' && verdict.kind !== 'goto') return verdict;

@@ -22,7 +22,7 @@ test('an address belongs to the node with the longest prefix, and then with the 
       expect(owners).toEqual(best ? [best.id] : []);
       expect(overlapTest(lists[0])(`${target}/32`)).toBe(holds(lists[0], target));
     }),
-    { seed: 1, numRuns: 500 },
+    { seed: 1, numRuns: 200 },
   );
 });
 

@@ -2,6 +2,7 @@ import { expect, onTestFinished, test, vi } from 'vitest';
 import { createTasks } from '../../../../src/common/tasks.ts';
 import { AclWatch } from '../../../../src/tunnel/acls/acl-watch.ts';
 import { finish, pass, pause, useVirtualTime } from '../../simulation/clock.ts';
+import { Tailscaled } from '../../simulation/tailscaled.ts';
 
 useVirtualTime();
 
@@ -106,6 +107,24 @@ test('a second tunnel to the same peer is admitted by a new load', async () => {
   const host = await inForce(tunnelTo('bob'));
   host.tunnels.push(tunnelTo('bob', { interface: 'bob2' }));
   expect(await host.refresh()).toEqual([`bob2 = ${OWN.bob}`, 'load', 'lease x1', 'bob: in force', 'bob2: in force']);
+});
+
+test.for([false, true])('a tailnet that wants flow logs is read only with bypass-flow-logs (%s)', async (mayBypass) => {
+  const [alice, bob] = ['alice', 'bob'].map((name, index) => new Tailscaled(name, index + 1, () => [alice, bob]));
+  const netmap = (await alice.api.netmap()).parse();
+  netmap.SelfNode.Capabilities = ['https://tailscale.com/cap/data-plane-audit-logs'];
+  const { platform, registry } = rig(tunnelTo('bob'));
+  const watch = new AclWatch(
+    {
+      ...platform,
+      api: { ...alice.api, netmap: async () => ({ bytes: Buffer.alloc(0), parse: () => netmap }) },
+      tailnet: { status: async () => ({ ...(await alice.api.status({})), scope: '' }) },
+      settings: () => ({ 'bypass-flow-logs': mayBypass }),
+    },
+    registry,
+  );
+  if (mayBypass) expect([...(await watch.read()).peers.keys()]).toEqual(['bob']);
+  else await expect(watch.read()).rejects.toThrow('flow logs');
 });
 
 test('a slow reading brings a longer lease, and peers are told so', async () => {
