@@ -2,6 +2,7 @@ import { createSocket, type Socket } from 'node:dgram';
 import { connect } from 'node:net';
 import { within } from '../common/async.ts';
 import { FIRST_STATUS_MS } from '../common/durations.ts';
+import { errnoOf } from '../common/errors.ts';
 import { readOrEmpty, removeFile, replaceFile } from '../common/files.ts';
 import { PINS_DIR, TAILNETS_DIR } from '../common/paths.ts';
 import { type Log, orLog } from '../common/report.ts';
@@ -62,7 +63,8 @@ function createLeaseRenewer(log: Log): Platform['renewLease'] {
   let socket: Socket | undefined;
   return async (factor) => {
     socket ??= createSocket('udp4').on('error', orLog(log, 'renew the lease')).unref();
-    // The rule that renews the lease also drops the datagram, so even a renewal that works reports an error.
-    await new Promise((sent) => socket?.send(Buffer.alloc(factor), CONTROL_PORT, '127.0.0.1', sent));
+    // The rule that renews the lease also drops the datagram, so a renewal that works reports EPERM.
+    const error = await new Promise((sent) => socket?.send(Buffer.alloc(factor), CONTROL_PORT, '127.0.0.1', sent));
+    if (error && errnoOf(error) !== 'EPERM') orLog(log, 'renew the lease')(error);
   };
 }
