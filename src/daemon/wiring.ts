@@ -44,7 +44,7 @@ export async function assemble(open: (planner: Planner) => Promise<Platform>): P
   const onDemand = createOnDemand(services, manager.upgrades, meter, measure);
   const exitNode = await openExitNode(services);
   const bench = createBench(services, manager.upgrades, lock, measure);
-  const doctor = createDoctor(services, (pair) => runsOriginal(pair, log));
+  const doctor = createDoctor(services, runsOriginal);
   // The features are called in this order.
   features.push(
     createAuto(services, manager.upgrades),

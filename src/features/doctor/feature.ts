@@ -1,7 +1,7 @@
 // The daemon's part of `wirescale doctor`. The command itself runs the checks of host-checks.ts.
 
 import { createLocks } from '../../common/async.ts';
-import type { Operation } from '../../common/report.ts';
+import type { Log, Operation } from '../../common/report.ts';
 import type { Channel } from '../../protocol/channel.ts';
 import type { MessageOf } from '../../protocol/messages.ts';
 import type { Pair } from '../../tailnet/identity.ts';
@@ -17,7 +17,7 @@ export interface Doctor extends Feature {
 }
 
 /** `runsOriginal` says whether a peer that does not answer runs the Python original. */
-export function createDoctor(services: Services, runsOriginal: (pair: Pair) => Promise<boolean>): Doctor {
+export function createDoctor(services: Services, runsOriginal: (pair: Pair, log: Log) => Promise<boolean>): Doctor {
   const departures = createDepartures(services);
   const locks = createLocks();
   return {

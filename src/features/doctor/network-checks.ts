@@ -6,7 +6,7 @@ import { within } from '../../common/async.ts';
 import { DOCTOR_MAPPING_WAIT_MS } from '../../common/durations.ts';
 import { toWirescaleError } from '../../common/errors.ts';
 import { randomKey } from '../../common/keys.ts';
-import { type Operation, orLog, type Reporter } from '../../common/report.ts';
+import { type Log, type Operation, orLog, type Reporter } from '../../common/report.ts';
 import { type Channel, converse } from '../../protocol/channel.ts';
 import type { MessageOf } from '../../protocol/messages.ts';
 import { CONTROL_PORT } from '../../routing/numbers.ts';
@@ -24,7 +24,7 @@ const SILENT: Reporter = { step: () => undefined, warn: () => undefined };
 
 interface DoctorServices extends Services {
   readonly departures: Departures;
-  readonly runsOriginal: (pair: Pair) => Promise<boolean>;
+  readonly runsOriginal: (pair: Pair, log: Log) => Promise<boolean>;
 }
 
 export async function checkNetwork(
@@ -98,7 +98,7 @@ async function tryPeer(
         ),
       ];
     }
-    if (await runsOriginal(pair))
+    if (await runsOriginal(pair, services.log))
       return [
         warning(
           check,
