@@ -42,9 +42,6 @@ export const IP: Readonly<Record<Family, string>> = { 4: 'ip', 6: 'ip6' };
 export const HOOK_PRIORITY = { first: -2_147_483_640, last: 2_147_483_640 } as const;
 
 export function chain(name: string, ...rules: readonly Rules[]): Chain {
-  // features/bench/iperf3.ts gives its hook as text.
-  if (rules[0] === 'type filter hook input priority filter')
-    return baseChain(name, { hook: 'input', priority: 'filter' }, rules.slice(1));
   return { kind: 'chain', name, rules: flatten(rules) };
 }
 

@@ -5,7 +5,7 @@ import type { Operation, Reporter } from '../../common/report.ts';
 import { busySeconds } from '../../host/counters.ts';
 import type { Channel } from '../../protocol/channel.ts';
 import { MAX_RUN_SECONDS } from '../../protocol/limits.ts';
-import { chain, forAddresses } from '../../routing/nft.ts';
+import { baseChain, forAddresses } from '../../routing/nft.ts';
 import { BENCH_PORT } from '../../routing/numbers.ts';
 import type { FeaturePlan } from '../../routing/plan.ts';
 import { findPeer } from '../../tailnet/tailnet.ts';
@@ -93,9 +93,9 @@ export function createIperf3(services: Services, lock: MeasuringLock): Iperf3 {
 }
 
 function planOnlyClients(clients: readonly string[]): FeaturePlan {
-  const onlyClients = chain(
+  const onlyClients = baseChain(
     'bench',
-    'type filter hook input priority filter',
+    { hook: 'input', priority: 'filter' },
     forAddresses(clients, (ip, set) => `${ip} saddr ${set} return`),
     `tcp dport ${BENCH_PORT} tcp flags & (syn | ack) == syn drop`,
   );
