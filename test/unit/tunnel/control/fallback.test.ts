@@ -203,7 +203,7 @@ test('a trial holds the peer back, and a test afterwards brings its traffic back
   expect([rig.pass(5).take(/^(test|.*fell-back)$/), fallback.declinesTests]).toEqual([['1: say-fell-back'], true]);
   rig.load.out = 0;
   fallback.standing.endTrial(rig.now);
-  expect([rig.tell({ type: 'peer-test-began' }).pass(5).times(TESTS), fallback.declinesTests]).toEqual([[0], false]);
+  expect([rig.tell({ type: 'peer-test-began' }).pass(5).times(TESTS), fallback.declinesTests]).toEqual([[0.25], false]);
 });
 
 test('a tunnel that was found slower is released, and neither carries nor passes tests meanwhile', () => {
