@@ -49,13 +49,11 @@ scenario.for(['alice', 'bob'])(
     startEcho(bob, 7);
     await alice.sh('wirescale upgrade bob');
     await awaitBothEnds(alice, bob, 'up');
-    // The other end stays on the tunnel for as long as its daemon hangs and something else renews its lease.
+    // The other end stays on the tunnel for as long as something renews the lease of its dead daemon.
     const other = name === 'alice' ? bob : alice;
     other.start('while :; do echo >/dev/udp/127.0.0.1/642 || true; sleep 0.5; done 2>/dev/null');
-    other.daemon.signal('SIGSTOP');
-    const ping = alice.start(`exec ping -q -i 0.2 ${bob.tailnetAddress}`);
+    await other.daemon.stop('SIGKILL');
     await hosts[name].awaitTunnel(other.name, 'fallback');
-    await ping.stop();
     for (const address of [bob.tailnetAddress, bob.tailnetAddress6])
       expect(await echoes(alice, address, 7).run()).toBe('5');
     const carried = other === alice ? 'bob' : 'alice';
