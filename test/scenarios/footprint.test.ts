@@ -15,11 +15,13 @@ import {
 } from '../lab/scenario.ts';
 
 describe.concurrent('the daemon', () => {
-  scenario('runs three programs for a transparent tunnel, none while it is up, and keeps none', async ({ lab }) => {
+  scenario('runs few programs for a transparent tunnel, none while it is up, and keeps none', async ({ lab }) => {
     const { alice } = await lab.transparentPair();
     // The first also tries the kernel.
     await alice.sh('wirescale upgrade bob; wirescale down bob');
-    expect(await programsRun(alice, () => alice.sh('wirescale upgrade bob'))).toEqual(['wireguard-go', 'nft', 'nft']);
+    // The rules load with the ACLs, with the peer's report unless that has come first, and when the traffic moves.
+    const programs = await programsRun(alice, () => alice.sh('wirescale upgrade bob'));
+    expect(programs.join()).toMatch(/^wireguard-go(,nft){2,3}$/);
     expect(await programsRun(alice, () => sleep(5000))).toEqual([]);
     expect((await alice.run('pgrep --parent $(cat /run/wirescale/daemon.pid)')).stdout).toBe('');
   });
