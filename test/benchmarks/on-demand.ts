@@ -15,7 +15,8 @@ function timeDecisions(name: string, rates: typeof QUICK_TUNNEL) {
   return inLab(async (lab) => {
     const { alice, bob } = await relayedPair(lab, rates, settings('idle-seconds = 1'), withSettings('accept = *'));
     const times = await repeat(runs(4), async () => {
-      await alice.sh('wirescale daemon reload');
+      // A verdict outlives a reload, but not the daemon.
+      await alice.restartDaemon();
       await sleep(1000 * Math.random());
       const from = alice.daemon.output.length;
       const flow = await startFlow(alice, bob, bob.tailnetAddress);

@@ -83,6 +83,13 @@ export async function expectToLeaveAndReturn(alice: Host, bob: Host, call: Call,
   expect(spoiled).toBeLessThanOrEqual(10);
 }
 
+/** Looks at the way that the peer's traffic takes each second, and counts its changes. One trial is two moves. */
+export async function countMoves(host: Host, peer: Host, seconds: number) {
+  const ways = [];
+  while (ways.length < seconds) ways.push(await host.hearsOn(peer.name, 'tailscale0'));
+  return ways.filter((way, index) => index > 0 && way !== ways[index - 1]).length;
+}
+
 let nextPort = 6500;
 
 /** An endless download in full-size packets. Gives the function that waits for more of it. */

@@ -10,12 +10,12 @@ export async function makeLabDisk(folder: string, extras: string[], platform?: P
     mkdir -p "$1/disk/clone"
     cp "$2"/{agent,tailscale,tailscaled} "$1/disk/"
     { git ls-files --cached --others --exclude-standard; echo node_modules; } |
-      tar --create --files-from=- --ignore-failed-read --owner=0 --group=0 --exclude={@biomejs,@typescript,.cache,.vite} |
+      tar --create --ignore-failed-read --owner=0 --group=0 --exclude={@biomejs,@typescript,.cache,.vite} --files-from=- |
       tar --extract --directory="$1/disk/clone"
     for extra in "\${@:3}"; do cp -rH "$extra" "$1/disk/"; done
     mkfs.ext4 -q -d "$1/disk" "$1/lab.img" 1G
     rm -rf "$1/disk"`;
-  await execa('bash', ['-ec', script, 'disk', folder, programs, ...extras], { cwd: CLONE });
+  await execa('bash', ['-eo', 'pipefail', '-c', script, 'disk', folder, programs, ...extras], { cwd: CLONE });
   return `${folder}/lab.img`;
 }
 

@@ -2,6 +2,7 @@
 import {
   awaitCallInTunnel,
   awaitReason,
+  countMoves,
   expectNarrow,
   expectToLeaveAndReturn,
   FAULTS,
@@ -153,11 +154,8 @@ scenario('between equal paths, a flow that fills them stays in the tunnel', asyn
   const { alice, bob } = await relayedPair(lab, { direct: 4, relay: 4 }, onDemand(), ACCEPTS);
   await startFlow(alice, bob, bob.tailnetAddress);
   await alice.daemon.says('bob goes by', SOON);
-  const ways = [];
-  while (ways.length < 20) ways.push(await bob.hearsOn('alice', 'tailscale0'));
-  const moves = ways.filter((way, index) => index > 0 && way !== ways[index - 1]).length;
+  const moves = await countMoves(bob, alice, 20);
   showFigures('equal', { moves, reason: (await pathTo(alice, bob)).reason });
-  // One trial is a move there and a move back.
   expect(moves).toBeLessThanOrEqual(2);
   expect(await decisions(alice)).toEqual({ started: 1, kept: expect.any(Number) });
   expect(await alice.log()).not.toContain('back on Tailscale');

@@ -39,12 +39,14 @@ scenario.for(['iptables', 'nftables'])(
     await bob.startTailscaled();
     await transfer.goesByTunnel();
 
-    // Each mode takes one of the two ways for a daemon to go without a word.
-    bob.daemon.signal(mode === 'iptables' ? 'SIGSTOP' : 'SIGKILL');
-    await transfer.goesByTailscale();
-    await bob.daemon.stop('SIGKILL');
-    await bob.startDaemon();
-    await transfer.goesByTunnel();
+    // Each mode takes one of the two ways for a daemon to go without a word. Alice's is the one that judges the tunnel.
+    for (const host of [bob, alice]) {
+      host.daemon.signal(mode === 'iptables' ? 'SIGSTOP' : 'SIGKILL');
+      await transfer.goesByTailscale();
+      await host.daemon.stop('SIGKILL');
+      await host.startDaemon();
+      await transfer.goesByTunnel();
+    }
 
     await alice.sh('wirescale down bob');
     await transfer.goesByTailscale();
