@@ -91,6 +91,9 @@ export const FALLBACK = {
   stableAfterMs: MINUTE,
   /** Between proofs that fail. They cost the real traffic nothing. */
   retry: { firstMs: 500, longestMs: 5 * MINUTE },
+  /** A proof that passes may not mean that the harm is over, so each return after harm waits longer. */
+  afterHarm: { firstMs: 2 * SECOND, longestMs: HOUR, growth: 4 },
+  harmForgottenMs: 10 * MINUTE,
   /** After harm that a proof does not show, only the real traffic can tell whether it is over. So that is risked rarely. */
   afterHiddenHarm: { firstMs: MINUTE, longestMs: 4 * HOUR, growth: 4, isExact: true },
   /** How long `upgrade` waits for a new tunnel to carry the traffic. */
@@ -107,9 +110,9 @@ export const PROBES = {
   retryMs: 250,
   /** A carrying tunnel may go this long without an echo, or half of it while it is idle. */
   unansweredMs: 2500,
-  /** A proof's train, if the traffic to be carried is known and if it is not. */
+  /** A proof's burst, and the train that follows it if the traffic to be carried is known. */
+  burstMs: 160,
   trainMs: SECOND,
-  lightTrainMs: 160,
   /** The least that a proof waits for its last echo. */
   stragglersMs: 300,
   /** Between searches for the MTU of a configured tunnel that keeps losing packets. */

@@ -6,7 +6,7 @@ import type { Reason } from '../protocol/notices.ts';
 import { CONTROL_PORT } from '../routing/numbers.ts';
 import { splitId } from '../tailnet/node-id.ts';
 import type { TunnelController } from './control/controller.ts';
-import type { Way } from './control/counters.ts';
+import type { Way } from './control/ways.ts';
 import type { Services } from './services.ts';
 import type { SavedTunnel } from './state/records.ts';
 import { hasPostQuantumKey, isTransparent, type Tunnel } from './state/tunnel.ts';

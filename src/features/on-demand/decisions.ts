@@ -6,6 +6,7 @@ import { formatRate } from '../../common/text.ts';
 import { selects } from '../../config/selectors.ts';
 import type { Pair } from '../../tailnet/identity.ts';
 import type { NodeRef } from '../../tailnet/tailnet.ts';
+import type { BothWays } from '../../tunnel/control/ways.ts';
 import type { Upgrades } from '../../tunnel/negotiate/upgrades.ts';
 import type { Services } from '../../tunnel/services.ts';
 import type { Tunnel } from '../../tunnel/state/tunnel.ts';
@@ -28,13 +29,13 @@ export class Decisions {
   ) {}
 
   /** Is called after each reading of the counters, for as long as the peer's traffic is sustained. */
-  onDemand(node: NodeRef, bitsPerSecond: number): void {
+  onDemand(node: NodeRef, rates: BothWays<number>): void {
     const { registry, holds, tasks, log } = this.services;
     const hasTunnel = (): boolean => registry.withPeer(node.id).length > 0;
     if (hasTunnel() || holds.has(node.id) || now() < (this.nextLooks.get(node.id) ?? 0)) return;
     this.nextLooks.set(node.id, Number.POSITIVE_INFINITY);
     tasks.run(async () => {
-      await this.look(node, bitsPerSecond).catch(orLog(log, `look at the paths to ${node.name}`));
+      await this.look(node, rates).catch(orLog(log, `look at the paths to ${node.name}`));
       this.nextLooks.set(node.id, hasTunnel() ? 0 : now() + ON_DEMAND.lookMs);
     });
   }
@@ -62,7 +63,7 @@ export class Decisions {
     return history;
   }
 
-  private async look(node: NodeRef, rate: number): Promise<void> {
+  private async look(node: NodeRef, rates: BothWays<number>): Promise<void> {
     const { api, tailnet, settings } = this.services;
     const pair = await tailnet.find(node);
     if (!pair || !selects(settings()['on-demand'], pair.peer) || !['linux', ''].includes(pair.peer.os)) return;
@@ -70,10 +71,10 @@ export class Decisions {
     if (history.isHeldDown(now())) return;
     // Describing the paths takes a round trip on a link that is full, so a first attempt does not wait for it.
     const paths = describePaths(api, pair);
-    if (!history.obstacle || history.mayStart(await paths, now())) await this.start(pair, paths, rate);
+    if (!history.obstacle || history.mayStart(await paths, now())) await this.start(pair, paths, rates);
   }
 
-  private async start(pair: Pair, paths: Promise<string | undefined>, rate: number): Promise<void> {
+  private async start(pair: Pair, paths: Promise<string | undefined>, rates: BothWays<number>): Promise<void> {
     const { controllers, stats, tasks, log } = this.services;
     const { peer } = pair;
     const history = this.historyOf(peer.id);
@@ -82,9 +83,9 @@ export class Decisions {
       const operation = ownOperation(log, tasks.signal, reportQuietly);
       const { tunnel, changed } = await this.upgrades.initiate(pair, options, operation);
       if (!changed) return;
-      controllers.tell(tunnel, { type: 'demand', bitsPerSecond: rate });
+      controllers.tell(tunnel, { type: 'demand', rates });
       stats.pathDecisions.started++;
-      log.info(`Made ${tunnel.interface} on demand, for ${formatRate(rate)} with ${peer.name}`);
+      log.info(`Made ${tunnel.interface} on demand, for ${formatRate(rates.out + rates.in)} with ${peer.name}`);
     } catch (error) {
       tasks.signal.throwIfAborted();
       const { code, message, hint } = toWirescaleError(error);

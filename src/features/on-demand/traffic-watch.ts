@@ -1,7 +1,8 @@
 import { createAlarm, now } from '../../common/async.ts';
 import { MEASURING, ON_DEMAND, UNTIL_WOKEN_MS } from '../../common/durations.ts';
 import { messageOf } from '../../common/errors.ts';
-import { COUNTERS_LAST_MS } from '../../routing/traffic-counters.ts';
+import { COUNTERS_LAST_MS, type Direction } from '../../routing/traffic-counters.ts';
+import type { BothWays } from '../../tunnel/control/ways.ts';
 import type { TrafficReading } from '../../tunnel/device/traffic-meter.ts';
 import type { Services } from '../../tunnel/services.ts';
 import { isEstablished } from '../../tunnel/state/states.ts';
@@ -59,11 +60,11 @@ export function watchTraffic(
     const earlier = streaks;
     streaks = new Map();
     for (const [id, { address }] of reading.byNode) {
-      const rate = before ? rateBetween(before, reading, id) : 0;
-      if (rate < threshold()) continue;
+      const rates = before && ratesBetween(before, reading, id);
+      if (!rates || rates.out + rates.in < threshold()) continue;
       const streak = (earlier.get(id) ?? 0) + 1;
       streaks.set(id, streak);
-      if (streak >= SUSTAINED) decisions.onDemand({ id, address, name: address }, rate);
+      if (streak >= SUSTAINED) decisions.onDemand({ id, address, name: address }, rates);
     }
   }
 
@@ -111,9 +112,13 @@ export function watchTraffic(
   return { onReload: alarm.ring, obstacle: () => obstacle };
 }
 
-/** In bits per second, both directions together. */
-function rateBetween(before: TrafficReading, after: TrafficReading, nodeId: string): number {
-  return (8000 * (bytesOf(after, nodeId) - bytesOf(before, nodeId))) / (after.at - before.at);
+/** In bits a second. */
+function ratesBetween(before: TrafficReading, after: TrafficReading, nodeId: string): BothWays<number> {
+  const rate = (direction: Direction): number => {
+    const bytes = (after.byNode.get(nodeId)?.[direction] ?? 0) - (before.byNode.get(nodeId)?.[direction] ?? 0);
+    return (8000 * bytes) / (after.at - before.at);
+  };
+  return { out: rate('sent'), in: rate('received') };
 }
 
 function bytesOf({ byNode }: TrafficReading, nodeId: string): number {

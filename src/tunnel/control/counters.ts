@@ -6,11 +6,7 @@ import type { Agenda } from './agenda.ts';
 import type { TaskResults, Totals, TunnelEvent } from './events.ts';
 import type { Liveness } from './liveness.ts';
 import { type Figures, Series } from './series.ts';
-
-/** As seen from this host. */
-export const WAYS = ['out', 'in'] as const;
-export type Way = (typeof WAYS)[number];
-export type BothWays<T> = Readonly<Record<Way, T>>;
+import { type BothWays, WAYS } from './ways.ts';
 
 /** What a controller is waiting for: WireGuard's counters, the meter's as well, or nothing. */
 export type Urgency = 'wire' | 'meter' | undefined;

@@ -5,6 +5,7 @@ import type { PathName, TestReport, TestResult } from '../../protocol/messages.t
 import type { GateReport, Notice } from '../../protocol/notices.ts';
 import type { Peer } from '../../tailnet/identity.ts';
 import type { TeardownCause } from '../state/states.ts';
+import type { BothWays } from './ways.ts';
 
 /** One reading of a tunnel's counters, which only grow. */
 export interface Sample {
@@ -97,8 +98,8 @@ export type TunnelEvent =
   | { readonly type: 'measuring'; readonly path: PathName | undefined }
   /** All the bytes exchanged with the peer so far, and how long they may stay the same before the tunnel is idle. */
   | { readonly type: 'usage'; readonly bytes: number; readonly idleAfterMs: number }
-  /** The rate of the traffic, both ways together, that brought an on-demand tunnel. */
-  | { readonly type: 'demand'; readonly bitsPerSecond: number };
+  /** The rates, in bits a second, of the traffic that brought an on-demand tunnel. */
+  | { readonly type: 'demand'; readonly rates: BothWays<number> };
 
 export type Action =
   | { readonly type: 'start'; readonly task: Task }

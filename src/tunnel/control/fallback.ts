@@ -3,7 +3,7 @@ import type { GateReport, NoticeOf, Reason } from '../../protocol/notices.ts';
 import { outerSize, TAILSCALE_MTU } from '../../traversal/packet-sizes.ts';
 import type { Tunnel } from '../state/tunnel.ts';
 import type { Agenda } from './agenda.ts';
-import { type Counters, type Urgency, WAYS } from './counters.ts';
+import type { Counters, Urgency } from './counters.ts';
 import type { Demand } from './demand.ts';
 import type { TunnelEvent } from './events.ts';
 import { isHeavy } from './harm.ts';
@@ -12,6 +12,7 @@ import { Proofs, tooNarrow } from './proofs.ts';
 import { Speed } from './speed.ts';
 import { Standing } from './standing.ts';
 import { TcpTests } from './tcp-tests.ts';
+import { WAYS } from './ways.ts';
 
 const ACLS_NOT_READ = 'its ACLs have not been read yet';
 const LEASE_LAPSED = 'tailscaled does not answer';
@@ -110,7 +111,7 @@ export class Fallback {
     this.proofs.note(event, agenda);
 
     if (event.type === 'acls') this.acls = event;
-    else if (event.type === 'demand') this.speed.noteDemand(event.bitsPerSecond);
+    else if (event.type === 'demand') this.speed.noteDemand(event.rates.out + event.rates.in);
     else if (event.type === 'host-moved') standing.retry.reset();
     else if (event.type === 'state') {
       // The leader's probes must find this host's firewall open.

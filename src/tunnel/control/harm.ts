@@ -2,8 +2,8 @@
 // link suffers both on either path. It is harm if Tailscale does clearly better with the same traffic.
 
 import { COUNTERS } from '../../common/durations.ts';
-import { type BothWays, WAYS, type Way } from './counters.ts';
 import type { Figures, Series } from './series.ts';
+import { type BothWays, WAYS, type Way } from './ways.ts';
 
 /** Heavy loss counts once it has shown in so many windows in a row. Slight loss counts over `COUNTERS.recentMs`. */
 const HEAVY = { loss: 0.1, bytes: 500, windows: 3 } as const;

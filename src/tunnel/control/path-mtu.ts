@@ -2,9 +2,10 @@ import { Backoff } from '../../common/backoff.ts';
 import { COUNTERS, PROBES } from '../../common/durations.ts';
 import type { Tunnel } from '../state/tunnel.ts';
 import type { Agenda } from './agenda.ts';
-import { type Counters, WAYS } from './counters.ts';
+import type { Counters } from './counters.ts';
 import type { TunnelEvent } from './events.ts';
 import { pathMtuFor } from './proofs.ts';
+import { WAYS } from './ways.ts';
 
 /** Less than this may be a few heartbeats. */
 const LEAST_LOST_BYTES = 500;

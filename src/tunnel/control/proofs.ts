@@ -4,7 +4,7 @@ import type { Reason } from '../../protocol/notices.ts';
 import { outerSize, TAILSCALE_MTU, WIREGUARD_PADDING } from '../../traversal/packet-sizes.ts';
 import type { Tunnel } from '../state/tunnel.ts';
 import type { Agenda } from './agenda.ts';
-import { type Counters, WAYS } from './counters.ts';
+import type { Counters } from './counters.ts';
 import { Echoes } from './echoes.ts';
 import type { Proof, TunnelEvent } from './events.ts';
 import {
@@ -19,9 +19,10 @@ import {
 } from './harm.ts';
 import type { Standing } from './standing.ts';
 import { UNANSWERED } from './tcp-tests.ts';
+import { type BothWays, bothWays, WAYS } from './ways.ts';
 
 /** A train is paced a little above the traffic that the tunnel is to carry, but never fast enough to disturb it. */
-const TRAIN = { headroom: 1.2, mostBitsPerSecond: 2_000_000 } as const;
+const TRAIN = { headroom: 1.2, mostBitsPerSecond: 2_000_000, guessedBitsPerSecond: 800_000 } as const;
 /** How much of a train may be lost. After harm, the bar is higher. */
 const ALLOWED_LOSS = { usual: 0.15, afterHarm: 0.03 } as const;
 const LEG_WINDOWS = 2;
@@ -43,8 +44,6 @@ interface Inquiry {
 export class Proofs {
   /** How many proofs have begun. */
   count = 0;
-  /** The rate of the traffic that the tunnel is to carry. */
-  trafficRate: number;
   /** The last proof that the tunnel passed, with Tailscale's round trip at that time. */
   passed: { readonly rttMs: number; readonly tailscaleRttMs: number | undefined } | undefined;
   /** Set if the last proof has shown that the punch's figure no longer holds. */
@@ -55,11 +54,14 @@ export class Proofs {
   private inquiry: Inquiry | undefined;
   /** After a proof without any echo: what the test connection that followed has shown. */
   private tcpCheck: 'due' | 'passed' | undefined;
+  /** Of the traffic that the tunnel is to carry, in bits a second. */
+  private rates: BothWays<number>;
   private hasDoneHarm = false;
   /** What Tailscale did no better with, in the last trial. */
   private excused = { loss: 0, rttMs: 0, at: 0 };
   private readonly afterTie = new Backoff(TRIALS.afterTie);
   private readonly excusedFor = new Backoff(TRIALS.excusedFor);
+  private readonly afterHarm = new Backoff(FALLBACK.afterHarm);
   private readonly afterHiddenHarm = new Backoff(FALLBACK.afterHiddenHarm);
 
   constructor(
@@ -68,12 +70,12 @@ export class Proofs {
     private readonly counters: Counters,
   ) {
     this.echoes = new Echoes(counters);
-    // An on-demand tunnel is made for traffic, but its first proof begins before the rate of that is known here.
-    this.trafficRate = tunnel.lifespan === 'on-demand' ? TRAIN.mostBitsPerSecond : 0;
+    // An on-demand tunnel is made for traffic, but its first proof may begin before the rate of that is known here.
+    this.rates = bothWays(() => (tunnel.lifespan === 'on-demand' ? TRAIN.guessedBitsPerSecond : 0));
   }
 
-  get trainRate(): number {
-    return Math.min(TRAIN.headroom * this.trafficRate, TRAIN.mostBitsPerSecond);
+  get trainRates(): BothWays<number> {
+    return bothWays((way) => Math.min(TRAIN.headroom * this.rates[way], TRAIN.mostBitsPerSecond));
   }
 
   get isInquiring(): boolean {
@@ -93,7 +95,7 @@ export class Proofs {
 
   note(event: TunnelEvent, agenda: Agenda): void {
     if (event.type === 'echo') this.echoes.noteEcho(event.rttMs);
-    else if (event.type === 'demand') this.trafficRate = event.bitsPerSecond;
+    else if (event.type === 'demand') this.rates = event.rates;
     else if (event.type === 'prove' && this.inquiry)
       this.afterProof(this.inquiry, event.result ?? 'unanswered', agenda);
     else if (event.type === 'test' && this.tcpCheck === 'due') {
@@ -143,7 +145,7 @@ export class Proofs {
   private beginTrial(suspicion: Suspicion | undefined, agenda: Agenda): void {
     const finding = suspicion ? this.describe(suspicion) : UNANSWERED.text;
     this.standing.beginTrial(`${finding}, so Tailscale is being tried`);
-    this.trafficRate = suspicion?.offered ?? 0;
+    this.rates = bothWays((way) => (suspicion && this.counters.wire[way].over(LEG_WINDOWS)?.offered) ?? 0);
     const proof = this.areBlocked ? { loss: 0, rttMs: 0, lastRttMs: 0 } : undefined;
     this.inquiry = { suspicion, legBegan: suspicion && agenda.now, proof };
   }
@@ -195,13 +197,12 @@ export class Proofs {
     const isTrainLost = leg !== undefined && proof.loss > this.allowedLoss + 1.5 * crowding;
     const rttMs = this.hasDoneHarm || harm ? proof.lastRttMs : proof.rttMs;
     const shown = isTrainLost ? lostProbes(proof) : isLate(rttMs) ? delay(rttMs) : undefined;
-    if (leg && !suspicion && !this.hasDoneHarm) this.trafficRate = Math.max(leg.out.offered, leg.in.offered);
+    if (leg && !suspicion && !this.hasDoneHarm) this.rates = bothWays((way) => leg[way].offered);
 
     const reason = harm ?? shown;
     if (reason) {
-      this.hasDoneHarm ||= harm !== undefined;
       this.fail(reason, agenda);
-      if (!shown) standing.holdDown.readyAt = now + this.afterHiddenHarm.fail(now);
+      if (harm) this.holdDownAfterHarm(shown ? this.afterHarm : this.afterHiddenHarm, now);
       return;
     }
     if (suspicion) {
@@ -212,10 +213,16 @@ export class Proofs {
     }
     this.inquiry = undefined;
     this.hasDoneHarm = false;
-    this.trafficRate = 0;
+    this.rates = bothWays(() => 0);
     this.passed = { rttMs: proof.rttMs, tailscaleRttMs };
     this.echoes.restart(proof.rttMs, now);
     standing.pass(now);
+  }
+
+  private holdDownAfterHarm(pause: Backoff, now: number): void {
+    if (now - this.standing.passedAt > FALLBACK.harmForgottenMs) pause.reset();
+    this.standing.holdDown.readyAt = now + pause.fail(now);
+    this.hasDoneHarm = true;
   }
 
   private get allowedLoss(): number {

@@ -2,11 +2,11 @@ import { Backoff } from '../../common/backoff.ts';
 import { TRIALS } from '../../common/durations.ts';
 import { formatRate } from '../../common/text.ts';
 import type { Agenda } from './agenda.ts';
-import { type Counters, WAYS } from './counters.ts';
-import { median } from './harm.ts';
+import type { Counters } from './counters.ts';
 import type { Proofs } from './proofs.ts';
 import type { Figures } from './series.ts';
 import type { Standing } from './standing.ts';
+import { WAYS } from './ways.ts';
 
 const LEG_WINDOWS = 4;
 /** Below this, in bits a second, a leg says nothing about the path. */
@@ -98,7 +98,7 @@ export class Speed {
     race.last = { rate, wireRate: this.wireRate() };
     const { before } = this;
     this.before = undefined;
-    if (before && rate >= (this.mayBeLimited() ? SHARE.clearWin : SHARE.tie) * before)
+    if (before && rate >= (this.mayBeLimited() ? SHARE.clearWin : SHARE.keep) * before)
       this.decide(false, compared(rate, before), agenda, rate / before);
     else if (before && rate < LEAST_RATE && !this.counters.hasTraffic(now)) this.decide(false, ENDED, agenda);
     else this.standing.beginTrial('the traffic is taking each path in turn, to compare their rates');
@@ -143,7 +143,7 @@ export class Speed {
   /** A flow that its path limits keeps a queue filled there, or overflows one. */
   private mayBeLimited(): boolean {
     const { echoes, passed } = this.proofs;
-    const isQueued = passed !== undefined && hasLongerDelay(median(echoes.trips) ?? 0, passed.rttMs);
+    const isQueued = passed !== undefined && hasLongerDelay(Math.min(...echoes.trips), passed.rttMs);
     const isLosing = this.recent().some(({ loss }) => loss > CONGESTED.loss);
     return this.wireRate() >= (isQueued || isLosing ? LEAST_RATE : HEAVY_RATE);
   }

@@ -4,7 +4,7 @@ import { type Endpoint, familyOf } from '../../common/address.ts';
 import { createAlarm, now, sleep } from '../../common/async.ts';
 import { orLog } from '../../common/report.ts';
 import { CONTROL_PORT } from '../../routing/numbers.ts';
-import { SMALL_PROBE } from '../../traversal/packet-sizes.ts';
+import { SMALL_PROBE, TAILSCALE_MTU } from '../../traversal/packet-sizes.ts';
 import type { Controllers } from '../control/controllers.ts';
 import type { Platform, ProbeSocket } from '../platform.ts';
 import type { Registry } from '../state/registry.ts';
@@ -14,7 +14,7 @@ import { innerAddresses, type Tunnel } from '../state/tunnel.ts';
 /** An opener gets no echo. Sending it makes this host's stateful firewall admit the peer's probes, as replies. */
 const KIND = { opener: 0, request: 1, echo: 2 } as const;
 /** Where each field starts. The rest of a probe is padding. */
-const FIELD = { kind: 0, tunnel: 1, sentAt: 9, series: 17, end: 21 } as const;
+const FIELD = { kind: 0, tunnel: 1, sentAt: 9, series: 17, echoSize: 21, end: 23 } as const;
 const IP_AND_UDP_HEADERS = { 4: 28, 6: 48 } as const;
 
 interface Usage {
@@ -23,6 +23,15 @@ interface Usage {
   received: number;
   /** Takes the echoes of the series that is under way. The controller gets those of series 0. */
   series?: { readonly id: number; onEcho(rttMs: number): void };
+}
+
+interface Train {
+  readonly size: number;
+  /** The same as `size`, unless it is given. */
+  readonly echoSize?: number;
+  readonly count: number;
+  readonly everyMs: number;
+  readonly enough?: number;
 }
 
 export class Probes {
@@ -46,19 +55,20 @@ export class Probes {
   }
 
   /** Without a size, it is an opener. A probe that cannot be sent is only logged, and counts as lost. */
-  send(tunnel: Tunnel, size?: number, series = 0): void {
+  send(tunnel: Tunnel, size?: number, series = 0, echoSize = size ?? 0): void {
     const data = Buffer.alloc((size ?? SMALL_PROBE) - headersOf(tunnel));
     data.writeUInt8(size ? KIND.request : KIND.opener, FIELD.kind);
     data.write(tunnel.id, FIELD.tunnel, FIELD.sentAt - FIELD.tunnel, 'hex');
     data.writeDoubleBE(now(), FIELD.sentAt);
     data.writeUInt32BE(series, FIELD.series);
+    data.writeUInt16BE(echoSize, FIELD.echoSize);
     this.transmit(tunnel, data);
   }
 
   /** Sends paced probes until `enough` have come back, and waits for stragglers. Gives the round trips of the echoes. */
   async exchange(
     tunnel: Tunnel,
-    { size, count, everyMs, enough = count }: { size: number; count: number; everyMs: number; enough?: number },
+    { size, echoSize, count, everyMs, enough = count }: Train,
     stragglersMs: number,
   ): Promise<number[]> {
     const { signal } = this.platform.tasks;
@@ -67,7 +77,7 @@ export class Probes {
     const id = ++this.lastSeries;
     this.bytesOf(tunnel).series = { id, onEcho: (rttMs) => trips.push(rttMs) >= enough && complete.ring() };
     for (let sent = 0; sent < count && trips.length < enough && isEstablished(tunnel); sent++) {
-      this.send(tunnel, size, id);
+      this.send(tunnel, size, id, echoSize);
       await complete.sleep(everyMs, signal);
     }
     // A slow path is still delivering for as long as echoes keep coming.
@@ -106,7 +116,7 @@ export class Probes {
     const kind = data.readUInt8(FIELD.kind);
     const series = data.readUInt32BE(FIELD.series);
     const rttMs = now() - data.readDoubleBE(FIELD.sentAt);
-    if (kind === KIND.request) this.transmit(tunnel, Buffer.from(data).fill(KIND.echo, FIELD.kind, FIELD.tunnel));
+    if (kind === KIND.request) this.transmit(tunnel, echoOf(data, headersOf(tunnel)));
     if (kind !== KIND.echo || !(rttMs >= 0)) return;
     if (series === 0) this.controllers.tell(tunnel, { type: 'echo', rttMs });
     else if (series === usage.series?.id) usage.series.onEcho(rttMs);
@@ -120,6 +130,15 @@ export class Probes {
       socket.then((open) => open.close(), orLog(this.platform.log, `open a socket on ${address}`));
     }
   }
+}
+
+/** An echo has the size that its request asks for, but outgrows that request only up to Tailscale's MTU. */
+function echoOf(request: Buffer, headers: number): Buffer {
+  const size = Math.min(request.readUInt16BE(FIELD.echoSize), Math.max(request.length + headers, TAILSCALE_MTU));
+  const echo = Buffer.alloc(Math.max(size - headers, FIELD.end));
+  request.copy(echo, 0, 0, FIELD.end);
+  echo.writeUInt8(KIND.echo, FIELD.kind);
+  return echo;
 }
 
 function headersOf(tunnel: Tunnel): number {

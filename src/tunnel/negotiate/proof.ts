@@ -6,42 +6,47 @@ import { FALLBACK, PROBES } from '../../common/durations.ts';
 import type { Reporter } from '../../common/report.ts';
 import { SMALL_PROBE, WIREGUARD_PADDING } from '../../traversal/packet-sizes.ts';
 import type { Proof } from '../control/events.ts';
+import type { BothWays } from '../control/ways.ts';
 import { agreeOnMtu } from '../lifecycle/steps.ts';
 import type { Services } from '../services.ts';
 import type { Tunnel } from '../state/tunnel.ts';
 
 const FIRST_PINGS = 8;
-const LIGHT_TRAIN_PROBES = 16;
+const BURST_PROBES = 16;
 /** A size is tried with this many probes, so that chance loss does not make a path look narrow. */
 const PROBES_PER_SIZE = 4;
 
-/** The train has the rate of the traffic that the tunnel is to carry. Without one, it is a short burst. */
+/** A short burst tries the size both ways. A train follows, with each direction's rate in bits a second, if that is more. */
 export async function prove(
   { probes }: Services,
   tunnel: Tunnel,
   size: number,
-  bitsPerSecond: number,
+  rates: BothWays<number> = { out: 0, in: 0 },
 ): Promise<Proof | 'unanswered'> {
   const pings = { size: SMALL_PROBE, count: FIRST_PINGS, everyMs: PROBES.retryMs, enough: 1 };
   const [firstMs] = await probes.exchange(tunnel, pings, PROBES.stragglersMs);
   if (firstMs === undefined) return 'unanswered';
   const stragglersMs = PROBES.stragglersMs + 2 * firstMs;
 
-  const count = Math.max(LIGHT_TRAIN_PROBES, Math.ceil((bitsPerSecond * PROBES.trainMs) / (8000 * size)));
-  const everyMs = (count > LIGHT_TRAIN_PROBES ? PROBES.trainMs : PROBES.lightTrainMs) / count;
-  const trips = await probes.exchange(tunnel, { size, count, everyMs }, stragglersMs);
-  const proof = {
-    loss: 1 - trips.length / count,
-    rttMs: Math.min(firstMs, ...trips),
-    lastRttMs: trips.at(-1) ?? firstMs,
+  const run = async (count: number, ms: number, sizes: BothWays<number>): Promise<Proof> => {
+    const train = { size: sizes.out, echoSize: sizes.in, count, everyMs: ms / count };
+    const trips = await probes.exchange(tunnel, train, stragglersMs);
+    return { loss: 1 - trips.length / count, rttMs: Math.min(firstMs, ...trips), lastRttMs: trips.at(-1) ?? firstMs };
   };
-  if (trips.length > 0) return proof;
+  const proof = await run(BURST_PROBES, PROBES.burstMs, { out: size, in: size });
+  if (proof.loss < 1) {
+    const higher = Math.max(rates.out, rates.in);
+    const count = Math.ceil((higher * PROBES.trainMs) / (8000 * size));
+    // A download's line may have a thin uplink, so the quieter direction gets smaller probes.
+    const scaled = (rate: number): number => Math.max(SMALL_PROBE, padded((size * rate) / higher));
+    return count > BURST_PROBES ? run(count, PROBES.trainMs, { out: scaled(rates.out), in: scaled(rates.in) }) : proof;
+  }
 
   const echoesOf = async (tried: number, enough: number): Promise<number> =>
     (await probes.exchange(tunnel, { size: tried, count: PROBES_PER_SIZE, everyMs: 1, enough }, stragglersMs)).length;
   let passes = SMALL_PROBE;
   for (let fails = size; fails - passes > WIREGUARD_PADDING; ) {
-    const middle = WIREGUARD_PADDING * Math.round((passes + fails) / (2 * WIREGUARD_PADDING));
+    const middle = padded((passes + fails) / 2);
     if (await echoesOf(middle, 1)) passes = middle;
     else fails = middle;
   }
@@ -50,10 +55,14 @@ export async function prove(
   return isLimit ? { ...proof, largest: passes } : proof;
 }
 
+function padded(size: number): number {
+  return WIREGUARD_PADDING * Math.round(size / WIREGUARD_PADDING);
+}
+
 /** Lowers a configured tunnel's MTU to the largest packet that gets through, and gives that size if it is less. */
 export async function fitMtu(services: Services, tunnel: Tunnel): Promise<number | undefined> {
   const link = await services.queries.link(tunnel.interface);
-  const proof = link && (await prove(services, tunnel, link.mtu, 0));
+  const proof = link && (await prove(services, tunnel, link.mtu));
   if (typeof proof !== 'object' || proof.largest === undefined) return undefined;
   await agreeOnMtu(services, tunnel, proof.largest);
   return proof.largest;

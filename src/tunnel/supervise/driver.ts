@@ -46,7 +46,7 @@ export class Driver {
     this.performers = {
       'read-counters': (tunnel) => devices.sampler.sample(tunnel, probes.bytesOf(tunnel)),
       'read-totals': (tunnel) => this.readTotals(tunnel),
-      prove: (tunnel) => prove(services, tunnel, TAILSCALE_MTU, controllers.of(tunnel).fallback?.proofs.trainRate ?? 0),
+      prove: (tunnel) => prove(services, tunnel, TAILSCALE_MTU, controllers.of(tunnel).fallback?.proofs.trainRates),
       'fit-mtu': (tunnel) => fitMtu(services, tunnel),
       'check-path': (tunnel) =>
         tunnel.legacy ? this.repairNow(tunnel, own()) : maintenance.initiate(tunnel, 'check', own()),

@@ -33,8 +33,8 @@ export interface Faults {
   /** Larger packets vanish. */
   mtu?: number;
   bottleneck?: Bottleneck;
-  /** Packets above that size draw on a token bucket that holds one second. */
-  policer?: { above: number; bytesPerSecond: number };
+  /** Packets above that size draw on a token bucket that holds one second, or else `burst`. */
+  policer?: { above: number; bytesPerSecond: number; burst?: number };
   /** A NAT in front of the receiver forgets the path after so long without a packet from within. */
   natForgetsMs?: number;
 }
@@ -61,8 +61,11 @@ export class Path {
     const isForgotten = [...this.lastSent.values()].some((at) => now - at > (natForgetsMs ?? now));
     let count = size > mtu || isForgotten ? 0 : sent - Math.floor(sent * loss + (loss && Math.random()));
     if (policer && size > policer.above) {
-      const { bytes, at } = this.buckets.get(sender) ?? { bytes: policer.bytesPerSecond, at: now };
-      const tokens = Math.min(policer.bytesPerSecond, bytes + (policer.bytesPerSecond * (now - at)) / 1000);
+      const { bytes, at } = this.buckets.get(sender) ?? { bytes: Number.POSITIVE_INFINITY, at: now };
+      const tokens = Math.min(
+        policer.burst ?? policer.bytesPerSecond,
+        bytes + (policer.bytesPerSecond * (now - at)) / 1000,
+      );
       count = Math.min(count, Math.floor(tokens / size));
       this.buckets.set(sender, { bytes: tokens - count * size, at: now });
     }

@@ -132,6 +132,15 @@ describe('a path that goes bad loses the traffic within 5 s, and gets it back wh
     await secondsUntil(() => alice.traffic().reason.code === 'lossy', 15);
   });
 
+  test('a policer that lets every proof through gets the traffic ever more rarely', async () => {
+    const { alice, spoil, carrying } = await pair();
+    spoil(() => ({ policer: { above: 500, bytesPerSecond: 30_000, burst: 400_000 } }));
+    await carrying();
+    call(alice);
+    await pass(150);
+    expect(alice.daemon.stats.fallbacks).toBeLessThanOrEqual(4);
+  });
+
   test('harm that only the real traffic shows is risked again after a minute, and then after four', async () => {
     const { alice, spoil, carrying } = await pair();
     spoil(() => ({ bottleneck: new Bottleneck(3000) }));
@@ -176,6 +185,12 @@ describe('nothing flaps', () => {
     await pass(60);
     expect(flow.summary().moves).toBeLessThanOrEqual(mostMoves);
     expect([sim.alice.daemon.stats.fallbacks, ...answers(sim.alice)]).toEqual([0, 'tunnel: on-demand']);
+  });
+
+  test('with a download on a line whose uplink is too thin for a full train', async () => {
+    const { internet, alice, bob } = await pair({ onDemand: true });
+    internet.direct.set({ bottleneck: new Bottleneck(700) }, alice);
+    expect(await startFlow(bob, alice, 4000).waysWithin(6)).toBe('tailscale, tunnel');
   });
 
   test('with a tunnel that was asked for by name, and is merely slower', async () => {

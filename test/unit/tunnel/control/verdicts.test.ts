@@ -194,7 +194,9 @@ test.for([
   ['a lasting one', {}, undefined, 'tunnel: requested', 0],
   ['one that a benchmark is using', { lifespan: 'on-demand' }, 'tunnel', 'tunnel: on-demand', 0],
 ])('only the rate of an on-demand tunnel is compared: %s', ([, fields, path, answer, count]) => {
-  const rig = leader(fields).tell({ type: 'measuring', path }).tell({ type: 'demand', bitsPerSecond: 1e6 });
+  const rig = leader(fields)
+    .tell({ type: 'measuring', path })
+    .tell({ type: 'demand', rates: { out: 1e6, in: 0 } });
   expect([rig.pass(11).take(/verdict/).length, rig.answer]).toEqual([count, answer]);
   expect(rig.controller.traffic.reason.text.includes('ended before')).toBe(count > 0);
 });
