@@ -22,6 +22,7 @@ const LASTS = { sent: '10m', heard: '2m', justHeard: '2s' } as const;
 /** `sent` has as many as conntrack keeps on most hosts. Memory is taken only as a set fills. */
 const SIZE = { sent: 262_144, spare: 65_536, heard: 65_536, justHeard: 4096 } as const;
 
+const IS_REQUEST = 'ct direction original';
 const CAME_BY_TUNNEL = `meta mark ${hex(SPLICE_MARK)}`;
 const CAME_BY_TAILSCALE = `meta mark != ${hex(SPLICE_MARK)}`;
 
@@ -92,7 +93,7 @@ export function sendingChains(peer: AdmittedPeer): Chain[] {
     matchOpenings(openingsOf(pairs, routed?.grants ?? [], protocol), protocol, 'answer'),
   );
   // An older peer does not say what its ACLs admit, so whatever is not a reply is taken to pass.
-  const admittedThere = udp ? matchOpenings(udp.open, 'udp', 'packet') : ['ct direction original'];
+  const admittedThere = udp ? matchOpenings(udp.open, 'udp', 'packet') : [IS_REQUEST];
   return [
     chain(
       nameFor('record', peer),
@@ -118,6 +119,8 @@ export function sendingChains(peer: AdmittedPeer): Chain[] {
         admittedThere.map((match) => `${match} ${byTunnel}`),
         forFlows('out', (family, flow) => `${renew(heardSet(peer, family), flow)} ${byTunnel}`),
       ],
+      // Only a reply may follow the peer into the tunnel, or the two ends of a call would keep each other there for good.
+      !isCarrying && [...new Set([IS_REQUEST, ...admittedThere])].map((match) => `${match} accept`),
       // After a fallback the tunnel may be dead, so it gets a reply only if the request has just come through it.
       forFlows('out', (family, flow) => `${flow} @just_heard${family} ${byTunnel}`),
     ),

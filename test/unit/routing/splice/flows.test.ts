@@ -59,6 +59,12 @@ describe.for([
   const other = (packet, sport = 4001) => ({ ...packet, sport });
 
   describe('as the client', () => {
+    test.for([REPORT, undefined])('after a fallback, a reply by the tunnel draws no request into it', async (udp) => {
+      const host = await hostWith(CLIENT, { isCarrying: false, udp });
+      host.send(ours);
+      expect([host.receive('alice', replyTo(ours)), host.send(ours)]).toEqual([true, 'tailscale']);
+    });
+
     test.for([true, false])(
       'the gate admits a reply for ten minutes after our request (carrying: %s)',
       async (isCarrying) => {
@@ -156,10 +162,10 @@ describe.for([
       const host = await hostWith(SERVER, { isCarrying: false, udp: REPORT });
       for (const by of ['alice', 'tailscale', 'alice']) {
         host.receive(by, hers);
-        expect(host.send(push)).toBe(by);
+        expect(host.send(replyTo(hers))).toBe(by);
       }
       host.clock.ms += 2000;
-      expect(host.send(push)).toBe('tailscale');
+      expect(host.send(replyTo(hers))).toBe('tailscale');
       await host.change({ udp: REPORT });
       expect(host.send(push)).toBe('alice');
     });
@@ -208,7 +214,13 @@ test.for([
 
 test('after a fallback, even what her ACLs admit goes by Tailscale', async () => {
   const host = await hostWith(SERVER, { isCarrying: false, udp: OPEN_53 });
-  expect(host.send({ ...UDP, sport: 53 })).toBe('tailscale');
+  const packet = { ...UDP, sport: 53 };
+  expect(host.send(packet)).toBe('tailscale');
+  // After a flush of conntrack, both hosts may take their own packets for the replies.
+  expect([host.receive('alice', replyTo(packet)), host.send({ ...packet, isReply: true })]).toEqual([
+    true,
+    'tailscale',
+  ]);
 });
 
 test('a flow that her ACLs admit takes no room among those heard', async () => {
