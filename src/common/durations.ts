@@ -152,6 +152,8 @@ export const TRIALS = {
 export const TCP_TESTS = {
   /** Time for one lost packet each way. */
   timeoutMs: 2500,
+  /** For the peer to hang up on getting the report. It does so in any case after `timeoutMs`. */
+  hangUpMs: 2 * SECOND,
   /** A test is traffic too, and shows in the counters for this long. Only later traffic calls for another test. */
   showsForMs: 1400,
   /** A new tunnel is tested in quick succession, since the peer is still loading its own rules. */

@@ -15,7 +15,7 @@ export const UNANSWERED: Reason = { code: 'unanswered', text: 'test packets thro
 
 /**
  * Where probes cannot be used, a test connection is the proof, and is repeated for as long as there is traffic. It shows
- * only that small packets cross the splice both ways.
+ * that packets cross the splice both ways, and a full-size one from this host, but neither loss nor delay.
  */
 export class TcpTests {
   private firstTestAt: number | undefined;

@@ -15,6 +15,8 @@ import { isTransparent, type Tunnel } from '../state/tunnel.ts';
 
 const PORT_TRIES = 5;
 const MAX_REPORT_BYTES = 1200;
+/** A report is padded to fill a TCP segment of Tailscale's MTU, so that it does not cross a path that is too narrow. */
+const PADDED_BYTES = 1240;
 
 export function isTestCall({ remotePort = 0 }: Socket): boolean {
   return remotePort >= TEST_PORTS[0] && remotePort <= TEST_PORTS[1];
@@ -43,15 +45,18 @@ export async function makeTestCall({ acls, controllers, tcp }: Services, tunnel:
   if (!pair) return 'declined';
   // Once connected, a slow peer gets half its lease to answer. Waiting longer for a hung one would lose packets at its gate.
   const leaseSeconds = controllers.of(tunnel).fallback?.peerReport.leaseSeconds ?? 0;
-  const graceMs = (1000 * leaseSeconds) / 2 - TCP_TESTS.timeoutMs;
+  const graceMs = Math.max(0, (1000 * leaseSeconds) / 2 - TCP_TESTS.timeoutMs);
   for (let tries = 1; ; tries++) {
     const localPort = randomInt(TEST_PORTS[0], MEASURING_PORTS.tunnel.echo[0]);
     const socket = tcp.connect({ host: pair.peer, port: CONTROL_PORT, localAddress: pair.self, localPort });
+    const hungUp = new Promise<true>((resolve) => socket.once('close', () => resolve(true)));
     try {
       const theirs = await readReport(socket, graceMs);
       if (!theirs) return socket.readableEnded ? 'declined' : 'unanswered';
       await new Promise((sent) => socket.write(encode(acls.report), sent));
-      return theirs;
+      // The peer hangs up as soon as it has this host's report. Version 2.0.0, which sends no `routes`, reads none.
+      const hasArrived = theirs.routes === undefined || (await withinRunningTime(TCP_TESTS.hangUpMs + graceMs, hungUp));
+      return hasArrived ? theirs : 'unanswered';
     } catch (error) {
       if (!isPortTaken(error) || tries === PORT_TRIES) throw error;
     } finally {
@@ -61,7 +66,7 @@ export async function makeTestCall({ acls, controllers, tcp }: Services, tunnel:
 }
 
 function encode(report: TestReport): string {
-  return `${JSON.stringify(report)}\n`;
+  return `${JSON.stringify(report).padEnd(PADDED_BYTES)}\n`;
 }
 
 async function readReport(socket: Socket, graceMs = 0): Promise<TestReport | undefined> {

@@ -55,7 +55,7 @@ export class Path {
   /** How many of the packets get through, and how much later than on a sound path. */
   carry(sender: string, size: number, sent = 1) {
     const now = performance.now();
-    const { loss = 0, extraDelayMs = 0, mtu = 1500, bottleneck, policer, natForgetsMs } = this.faults.get(sender) ?? {};
+    const { loss = 0, extraDelayMs = 0, mtu = size, bottleneck, policer, natForgetsMs } = this.faults.get(sender) ?? {};
     this.bytes += size * sent;
     this.lastSent.set(sender, now);
     const isForgotten = [...this.lastSent.values()].some((at) => now - at > (natForgetsMs ?? now));

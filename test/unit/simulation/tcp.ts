@@ -28,8 +28,11 @@ export class Socket extends EventEmitter {
       let timer: NodeJS.Timeout;
       const transmit = (timeoutMs: number) => {
         if (timeoutMs < 16_000 && !this.destroyed) timer = setTimeout(() => transmit(2 * timeoutMs), timeoutMs);
-        this.host.sendPacket(this.peer, { sport: this.localPort, dport: this.remotePort, flags }, bytes, () =>
-          resolve(clearTimeout(timer)),
+        this.host.sendPacket(
+          this.peer,
+          { sport: this.localPort, dport: this.remotePort, flags },
+          Math.min(bytes + 52, Math.max(bytes, 1280)),
+          () => resolve(clearTimeout(timer)),
         );
       };
       transmit(flags.includes('syn') ? 1000 : 200 + 4 * this.host.internet.delayMs);

@@ -288,6 +288,16 @@ describe('with a peer before 2.2', () => {
     expect([await download(bob).waysWithin(10), ...answers(alice)]).toEqual(['tailscale', 'tailscale: narrow-path']);
   });
 
+  test('a path that narrows loses the traffic', async () => {
+    const { alice, bob, spoil, carrying } = await pair({ isBobOld: true });
+    await carrying();
+    const flow = download(bob);
+    await pass(3);
+    spoil(NARROW);
+    await pass(5);
+    expect([await flow.waysWithin(10), alice.wayTo()]).toEqual(['tailscale', 'tailscale']);
+  });
+
   test('a download that slows down in the tunnel ends it', async () => {
     const { alice, bob, spoil } = await pair({ isBobOld: true, onDemand: true });
     spoil(() => ({ bottleneck: new Bottleneck(8000) }));
