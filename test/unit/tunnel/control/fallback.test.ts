@@ -73,6 +73,13 @@ test('an idle tunnel is not tested, and a busy one is, once its last test no lon
   expect(rig.pass(2).times(TESTS)).toEqual([1.5]);
 });
 
+test('a full tunnel whose tests pass is tested no more often than any other', () => {
+  const rig = Rig.carrying();
+  rig.load.in = 100_000;
+  rig.replies.test = answering(REPORT, 300);
+  expect(rig.pass(5).times(TESTS)).toEqual([1, 2.75, 4.5]);
+});
+
 test('a new tunnel is tested in quick succession for 5 s, and then ever more rarely', () => {
   const rig = new Rig();
   rig.replies.test = answering('declined', 900);

@@ -211,3 +211,19 @@ test('an on-demand tunnel with a much longer round trip than Tailscale never get
     ['tailscale', 'tailscale', 'tailscale'],
   ]);
 });
+
+test.for([
+  [undefined, 'tailscale: trial', true],
+  ['tunnel', 'tunnel: requested', false],
+])('heavy loss brings a trial, with the meter, unless a benchmark is running (%s)', ([path, answer, isMetering]) => {
+  const rig = leader().tell({ type: 'measuring', path });
+  const { counters } = rig.controller;
+  for (const step of [1, 2, 3, 4]) counters.wire.out.add({ at: step, sent: step * 9000, received: 0 }, rig.now);
+  expect([rig.tell({ type: 'review' }).pass(1).answer, counters.isMetering]).toEqual([answer, isMetering]);
+});
+
+test('a follower that has heard no verdict yet stays on Tailscale, whatever else happens', () => {
+  const rig = watching({ role: 'responder' });
+  for (const event of [{ ...ACLS, fault: 'no netmap' }, { type: 'state', gate: GATE }, ACLS])
+    expect([rig.tell(event).controller.traffic.by, rig.controller.pathMtu]).toEqual(['tailscale', 1500]);
+});
