@@ -22,7 +22,12 @@ import { UNANSWERED } from './tcp-tests.ts';
 import { type BothWays, bothWays, WAYS } from './ways.ts';
 
 /** A train is paced a little above the traffic that the tunnel is to carry, but never fast enough to disturb it. */
-const TRAIN = { headroom: 1.2, mostBitsPerSecond: 2_000_000, guessedBitsPerSecond: 800_000 } as const;
+const TRAIN = {
+  headroom: 1.2,
+  repeatedAbove: 1.5,
+  mostBitsPerSecond: 2_000_000,
+  guessedBitsPerSecond: 800_000,
+} as const;
 /** How much of a train may be lost. After harm, the bar is higher. */
 const ALLOWED_LOSS = { usual: 0.15, afterHarm: 0.03 } as const;
 const LEG_WINDOWS = 2;
@@ -173,7 +178,8 @@ export class Proofs {
     }
   }
 
-  private conclude({ suspicion, legBegan }: Inquiry, proof: Proof, agenda: Agenda): void {
+  private conclude(inquiry: Inquiry, proof: Proof, agenda: Agenda): void {
+    const { suspicion, legBegan } = inquiry;
     const { now } = agenda;
     const { counters, standing } = this;
     const leg = legBegan === undefined ? undefined : counters.leg(legBegan, LEG_WINDOWS);
@@ -197,12 +203,19 @@ export class Proofs {
     const isTrainLost = leg !== undefined && proof.loss > this.allowedLoss + 1.5 * crowding;
     const rttMs = this.hasDoneHarm || harm ? proof.lastRttMs : proof.rttMs;
     const shown = isTrainLost ? lostProbes(proof) : isLate(rttMs) ? delay(rttMs) : undefined;
-    if (leg && !suspicion && !this.hasDoneHarm) this.rates = bothWays((way) => leg[way].offered);
+    const tried = this.trainRates;
+    const keepsRates = suspicion !== undefined || this.hasDoneHarm;
+    if (leg) this.rates = bothWays((way) => Math.max(leg[way].offered, keepsRates ? this.rates[way] : 0));
 
     const reason = harm ?? shown;
     if (reason) {
       this.fail(reason, agenda);
       if (harm) this.holdDownAfterHarm(shown ? this.afterHarm : this.afterHiddenHarm, now);
+      return;
+    }
+    // Loss may have slowed the sender so much that a train at its rate was too short to show any.
+    if (suspicion && this.trainRates[suspicion.way] > TRAIN.repeatedAbove * tried[suspicion.way]) {
+      inquiry.proof = undefined;
       return;
     }
     if (suspicion) {

@@ -132,6 +132,19 @@ describe('a path that goes bad loses the traffic within 5 s, and gets it back wh
     await secondsUntil(() => alice.traffic().reason.code === 'lossy', 15);
   });
 
+  test.for([3, 4, 5])(
+    'loss that slows a download to a crawl, in a tunnel that was asked for (seed %i)',
+    async (seed) => {
+      const { alice, bob, spoil, carrying } = await pair({ seed });
+      spoil(() => ({ bottleneck: new Bottleneck(20_000) }), 'tailnet');
+      await carrying();
+      spoil(() => ({ loss: 0.05, bottleneck: new Bottleneck(20_000) }));
+      const flow = startBulk(bob);
+      await secondsUntil(() => alice.traffic().reason.code === 'lossy', 25);
+      expect(await flow.waysWithin(15)).not.toContain('tunnel');
+    },
+  );
+
   test('a policer that lets every proof through gets the traffic ever more rarely', async () => {
     const { alice, spoil, carrying } = await pair();
     spoil(() => ({ policer: { above: 500, bytesPerSecond: 30_000, burst: 400_000 } }));
