@@ -40,7 +40,9 @@ export function findLoss(series: Series, since: number, now: number, excusedLoss
   const half = Math.floor(windows / 2);
   const halves = [series.over(half), series.over(windows - half, half)];
   const isLossy = halves.every((each) => each && each.loss >= SLIGHT.loss && each.lostBytes >= SLIGHT.bytes / 2);
-  return isLossy ? series.over(windows) : undefined;
+  const [whole, last] = [series.over(windows), series.over(HEAVY.windows - 1)];
+  // The loss may have slowed the sender meanwhile, and Tailscale gets it as it is now.
+  return isLossy && whole && last ? { ...whole, offered: last.offered, delivered: last.delivered } : undefined;
 }
 
 export function isMuchLater(rttMs: number, tailscaleRttMs: number): boolean {

@@ -1,5 +1,5 @@
 import { Backoff } from '../../common/backoff.ts';
-import { FALLBACK, TRIALS } from '../../common/durations.ts';
+import { COUNTERS, FALLBACK, TRIALS } from '../../common/durations.ts';
 import type { Reason } from '../../protocol/notices.ts';
 import { outerSize, TAILSCALE_MTU, WIREGUARD_PADDING } from '../../traversal/packet-sizes.ts';
 import type { Tunnel } from '../state/tunnel.ts';
@@ -150,7 +150,7 @@ export class Proofs {
   private beginTrial(suspicion: Suspicion | undefined, agenda: Agenda): void {
     const finding = suspicion ? this.describe(suspicion) : UNANSWERED.text;
     this.standing.beginTrial(`${finding}, so Tailscale is being tried`);
-    this.rates = bothWays((way) => (suspicion && this.counters.wire[way].over(LEG_WINDOWS)?.offered) ?? 0);
+    this.rates = bothWays((way) => this.counters.wire[way].peakSince(agenda.now - COUNTERS.recentMs));
     const proof = this.areBlocked ? { loss: 0, rttMs: 0, lastRttMs: 0 } : undefined;
     this.inquiry = { suspicion, legBegan: suspicion && agenda.now, proof };
   }

@@ -63,6 +63,15 @@ export class Series {
     };
   }
 
+  /** The highest rate that was offered in any window since that time. */
+  peakSince(time: number): number {
+    const offered = Array.from(
+      { length: this.windowsSince(time) },
+      (_, skipped) => this.over(1, skipped)?.offered ?? 0,
+    );
+    return Math.max(0, ...offered);
+  }
+
   since(time: number): Figures | undefined {
     return this.over(this.windowsSince(time));
   }
