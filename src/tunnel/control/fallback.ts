@@ -196,7 +196,10 @@ export class Fallback {
       : ({ by, reason: fault ?? trial ?? this.approval, pathMtu, proofs } as const);
     const notice = { type: 'state', tunnel: this.tunnel.id, gate, obstacle, verdict } as const;
     const text = JSON.stringify(notice);
-    if (text !== this.announced) agenda.add({ type: 'notify', notice });
+    if (text === this.announced) return;
+    // The leader's probes may overtake its notices, so the follower listens before it says that it is ready.
+    if (this.follows && gate) agenda.add({ type: 'probe' });
+    agenda.add({ type: 'notify', notice });
     this.announced = text;
   }
 

@@ -113,6 +113,8 @@ export class Proofs {
   /** Is called only while nothing else stands in the tunnel's way. `mayTry` is false during a benchmark. */
   review(agenda: Agenda, peerLeaseSeconds: number, mayTry: boolean): void {
     const { standing } = this;
+    // Probes may only have seemed blocked, so each return tries them again.
+    if (standing.fault) this.areBlocked = false;
     if (standing.carryingSince !== undefined) {
       const isUnanswered = !this.areBlocked && this.echoes.areMissing(agenda, peerLeaseSeconds);
       const suspicion = mayTry ? this.findSuspicion(standing.carryingSince, agenda.now) : undefined;

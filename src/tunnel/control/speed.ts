@@ -88,19 +88,21 @@ export class Speed {
     const { now } = agenda;
     const leg = this.counters.leg(race.legBegan, LEG_WINDOWS);
     if (!leg && !agenda.isDue(race.legBegan + TRIALS.longestLegMs, 'the end of a trial')) return;
-    const rate = leg ? leg.out.delivered + leg.in.delivered : 0;
+    const wasOnTailscale = this.standing.trial !== undefined;
+    this.standing.endTrial(now);
     race.legBegan = now;
-    if (this.standing.trial) {
-      this.standing.endTrial(now);
-      this.endRound(race, rate, agenda);
-      return;
-    }
+    if (!leg) this.decide(false, NO_COUNTERS, agenda);
+    else if (wasOnTailscale) this.endRound(race, leg.out.delivered + leg.in.delivered, agenda);
+    else this.endTunnelLeg(race, leg.out.delivered + leg.in.delivered, agenda);
+  }
+
+  private endTunnelLeg(race: Race, rate: number, agenda: Agenda): void {
     race.last = { rate, wireRate: this.wireRate() };
     const { before } = this;
     this.before = undefined;
     if (before && rate >= (this.mayBeLimited() ? SHARE.clearWin : SHARE.keep) * before)
       this.decide(false, compared(rate, before), agenda, rate / before);
-    else if (before && rate < LEAST_RATE && !this.counters.hasTraffic(now)) this.decide(false, ENDED, agenda);
+    else if (before && rate < LEAST_RATE && !this.counters.hasTraffic(agenda.now)) this.decide(false, ENDED, agenda);
     else this.standing.beginTrial('the traffic is taking each path in turn, to compare their rates');
   }
 
@@ -123,7 +125,7 @@ export class Speed {
     const rate = this.race?.last.wireRate ?? 0;
     const most = share >= SHARE.clearWin ? Number.POSITIVE_INFINITY : rate * CHANGE;
     this.settled = { least: rate / CHANGE, most, at: agenda.now };
-    this.race = undefined;
+    this.race = this.before = undefined;
     this.afterWin.fail(agenda.now);
     this.finding = { isSlower, reason };
     agenda.add({ type: 'verdict', isSlower, reason });
@@ -149,6 +151,7 @@ export class Speed {
   }
 }
 
+const NO_COUNTERS = 'the paths could not be compared, since Tailscale was too full to bring the counters';
 const ENDED = 'the traffic ended before the paths could be compared';
 
 function hasLongerDelay(rttMs: number, thanMs: number): boolean {

@@ -148,6 +148,9 @@ test('if only probes are stopped, test connections take their place, and need th
   rig.take();
   rig.load.out = 1000;
   expect([rig.pass(3).times(/^test$/).length, rig.answer]).toEqual([2, 'tunnel: requested']);
+  rig.replies.prove = proving({ loss: 0, rttMs: 20, lastRttMs: 20 });
+  rig.tell({ type: 'test', result: 'declined' }).pass(5);
+  expect([rig.answer, rig.controller.fallback.proofs.areBlocked]).toEqual(['tunnel: requested', false]);
   expect(blocked(1300).controller.traffic.by).toBe('tailscale');
 });
 
@@ -171,6 +174,7 @@ test("the follower proves nothing, and does as the leader's verdict says", () =>
 });
 
 test("the follower opens its firewall to each of the leader's proofs", () => {
+  expect(watching({ role: 'responder' }).take(/probe|notify/)).toEqual(['0: probe', '0: notify']);
   const rig = follower();
   const openers = (proofs: number) => rig.tell(verdict('tunnel', 'requested', { proofs })).take(/^probe$/).length;
   expect([1, 2, 2].map(openers)).toEqual([0, 1, 0]);
@@ -198,7 +202,7 @@ test.for([
     .tell({ type: 'measuring', path })
     .tell({ type: 'demand', rates: { out: 1e6, in: 0 } });
   expect([rig.pass(11).take(/verdict/).length, rig.answer]).toEqual([count, answer]);
-  expect(rig.controller.traffic.reason.text.includes('ended before')).toBe(count > 0);
+  expect(rig.controller.traffic.reason.text.includes('too full to bring the counters')).toBe(count > 0);
 });
 
 test('an on-demand tunnel with a much longer round trip than Tailscale never gets the traffic', () => {
