@@ -17,8 +17,7 @@ export const police = (site: Site, kilobytes = 30) =>
 export const FAULTS = {
   policed: { spoil: police, codes: ['lossy'] },
   lossy: { spoil: (site: Site) => site.drop('meta l4proto udp numgen random mod 4 0'), codes: ['lossy'] },
-  // What waits in a growing queue has not arrived either, so the counters may tell before the echoes do.
-  bloated: { spoil: (site: Site) => site.shape({ ...ROOMY, direct: 0.7, queueBytes: 2e6 }), codes: ['delay', 'lossy'] },
+  bloated: { spoil: (site: Site) => site.shape({ ...ROOMY, direct: 0.7, queueBytes: 2e6 }), codes: ['delay'] },
   'one-way': {
     spoil: (site: Site) => site.drop('iifname wan meta l4proto udp'),
     codes: ['unanswered', 'path-dead', 'repair-failed'],
