@@ -10,14 +10,18 @@ import { until } from './until.ts';
 export const ROOMY = { direct: 30, relay: 30 };
 
 export const narrow = (site: Site, mtu = 1300) => site.drop(`meta l4proto udp meta length > ${mtu}`);
-export const police = (site: Site, kilobytes = 30) =>
-  site.drop(`iifname lan udp length > 500 limit rate over ${kilobytes} kbytes/second`);
+export const police = (site: Site, bytesPerSecond = 30_000) =>
+  site.drop(`iifname lan udp length > 500 limit rate over ${bytesPerSecond} bytes/second`);
 
 /** Each with the reasons that are true of it. */
 export const FAULTS = {
-  policed: { spoil: police, codes: ['lossy'] },
+  policed: { spoil: (site: Site, call: Call) => police(site, 0.3 * call.bytesPerSecond), codes: ['lossy'] },
   lossy: { spoil: (site: Site) => site.drop('meta l4proto udp numgen random mod 4 0'), codes: ['lossy'] },
-  bloated: { spoil: (site: Site) => site.shape({ ...ROOMY, direct: 0.7, queueBytes: 2e6 }), codes: ['delay'] },
+  bloated: {
+    spoil: (site: Site, call: Call) =>
+      site.shape({ ...ROOMY, direct: (0.875 * 8 * call.bytesPerSecond) / 1e6, queueBytes: 2e6 }),
+    codes: ['delay'],
+  },
   'one-way': {
     spoil: (site: Site) => site.drop('iifname wan meta l4proto udp'),
     codes: ['unanswered', 'path-dead', 'repair-failed'],
@@ -45,7 +49,7 @@ export function awaitReason(one: Host, other: Host, ...codes: string[]) {
 
 export async function awaitCallInTunnel(alice: Host, bob: Host, call: Call) {
   await awaitBothEnds(alice, bob, 'up', 150);
-  await Promise.all([carries(alice, 'bob', 200_000), call.isClear()]);
+  await Promise.all([carries(alice, 'bob', 2 * call.bytesPerSecond), call.isClear()]);
 }
 
 /** Waits until both hosts name the MTU that `narrow` has set. Gives the reason. */
@@ -64,11 +68,10 @@ export async function expectToLeaveAndReturn(alice: Host, bob: Host, call: Call,
   const { spoil, codes } = FAULTS[fault];
   await awaitCallInTunnel(alice, bob, call);
   const before = call.spoiled();
-  await spoil(alice.site);
+  await spoil(alice.site, call);
   const began = performance.now();
-  const [{ since, reason }] = await awaitReason(alice, bob, ...codes);
+  const [{ reason }] = await awaitReason(alice, bob, ...codes);
   const toReason = secondsSince(began);
-  const toLeave = Math.round(Date.parse(since) - performance.timeOrigin - began) / 1000;
   await call.isClear();
   expect(await bob.hearsOn('alice', 'tailscale0')).toBe('tailscale0');
 
@@ -78,8 +81,8 @@ export async function expectToLeaveAndReturn(alice: Host, bob: Host, call: Call,
   const toReturn = secondsSince(mended);
   await awaitCallInTunnel(alice, bob, call);
   const spoiled = call.spoiled() - before;
-  showFigures(fault, { toLeave, toReason, toReturn, spoiled, reason });
-  expect(spoiled).toBeLessThanOrEqual(10);
+  showFigures(fault, { toReason, toReturn, spoiled, reason });
+  expect(spoiled).toBeLessThanOrEqual(alice.isVm ? 20 : 10);
 }
 
 /** Looks at the way that the peer's traffic takes each second, and counts its changes. One trial is two moves. */

@@ -44,6 +44,7 @@ export async function startCall(from: Host, to: Host, address = to.tailnetAddres
 
   return {
     seconds,
+    bytesPerSecond: perSecond * DATAGRAM_BYTES,
     /** How many seconds have lost over a fifth. */
     spoiled: () => seconds().filter(({ loss }) => loss > 0.2).length,
     /** Waits for so many more seconds. */
