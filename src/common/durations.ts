@@ -143,7 +143,9 @@ export const TRIALS = {
   /** The loss that such a trial has excused counts again once there has been none for this long. */
   calmMs: 5 * SECOND,
   /** A tie may have been chance, so loss that goes on is excused only for so long. */
-  excusedFor: { firstMs: 2 * MINUTE, longestMs: HOUR, growth: 4 },
+  excusedFor: { firstMs: 20 * SECOND, longestMs: HOUR, growth: 6 },
+  /** The least for loss that a call can live with. */
+  mildExcusedMs: 2 * MINUTE,
   /** Between trials of the rate that the tunnel has won. */
   afterWin: { firstMs: 20 * SECOND, longestMs: HOUR, growth: 4 },
 } as const;

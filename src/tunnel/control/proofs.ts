@@ -30,6 +30,7 @@ const TRAIN = {
 } as const;
 /** How much of a train may be lost. After harm, the bar is higher. */
 const ALLOWED_LOSS = { usual: 0.15, afterHarm: 0.03 } as const;
+const SEVERE_LOSS = 0.3;
 const LEG_WINDOWS = 2;
 
 const QUEUED: Reason = { code: 'delay', text: 'the traffic piled up in a queue there, and did not on Tailscale' };
@@ -222,7 +223,8 @@ export class Proofs {
       this.excused = { loss: suspicion.loss, rttMs: suspicion.rttMs, at: now };
       if (now > this.afterTie.readyAt + TRIALS.afterTie.longestMs) this.afterTie.reset();
       this.afterTie.fail(now);
-      this.excusedFor.fail(now);
+      const leastMs = suspicion.loss < SEVERE_LOSS ? TRIALS.mildExcusedMs : 0;
+      this.excusedFor.readyAt = now + Math.max(this.excusedFor.fail(now), leastMs);
     }
     this.inquiry = undefined;
     this.hasDoneHarm = false;

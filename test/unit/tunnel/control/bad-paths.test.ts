@@ -335,3 +335,17 @@ describe('a configured tunnel', () => {
     expect(await bob.shown()).toMatchObject({ state: 'up', mtu: 1328, inbound: { loss: expect.closeTo(0.2, 1) } });
   });
 });
+
+test('a bad tunnel that ties while Tailscale stumbles is soon tried again', async () => {
+  const { alice, spoil, carrying } = await pair();
+  await carrying();
+  const flow = call(alice);
+  await pass(5);
+  spoil(POLICED);
+  spoil(POLICED, 'tailnet');
+  await secondsUntil(() => alice.traffic().reason.code === 'trial', 5);
+  await secondsUntil(() => alice.traffic().by === 'tunnel', 15);
+  spoil(() => ({}), 'tailnet');
+  await secondsUntil(() => alice.traffic().reason.code === 'lossy', 30);
+  expect(await flow.waysWithin(5)).toBe('tailscale');
+});
