@@ -9,7 +9,6 @@ useVirtualTime();
 /** bob has a tunnel with alice, and accepts carol too. */
 async function connected() {
   const sim = await world({ withCarol: true });
-  sim.alice.daemonSettings = { 'post-quantum': 'off' };
   sim.bob.daemonSettings = { accept: ['*'] };
   await finish(sim.alice.upgrade({ persist: true }));
   await pass(0.1);

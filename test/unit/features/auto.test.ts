@@ -7,7 +7,6 @@ useVirtualTime();
 /** Every host accepts every other. */
 async function willing(withCarol = false) {
   const sim = await world({ kind: 'transparent', withCarol });
-  for (const host of [sim.alice, sim.bob]) Object.assign(host.daemonSettings, { 'post-quantum': 'off' });
   return sim;
 }
 

@@ -49,7 +49,6 @@ async function borrowed(version: Version, caller = 'alice') {
   const sim = await world();
   const received = actAs(sim.bob, version);
   const host = sim[caller];
-  host.daemonSettings = { 'post-quantum': 'off' };
   const pair = await host.daemon.tailnet.resolve(host.peer.name);
   await finish(host.daemon.manager.upgrades.initiate(pair, { settings: {}, lifespan: 'bench' }, operationOf(host)));
   await pass(0.1);

@@ -14,9 +14,17 @@ export interface WorldOptions {
   backend?: 'kernel' | 'userspace';
   withCarol?: boolean;
   seed?: number;
+  /** Its key pairs take a tenth of the simulation's time, so it is off unless a test is about it. */
+  postQuantum?: boolean;
 }
 
-export async function world({ kind = 'configured', backend = 'kernel', withCarol, seed = 1 }: WorldOptions = {}) {
+export async function world({
+  kind = 'configured',
+  backend = 'kernel',
+  withCarol,
+  seed = 1,
+  postQuantum,
+}: WorldOptions = {}) {
   // Loading takes real time, in which virtual time would run on.
   await import('../../../src/common/x-wing.ts');
   Math.random = seeded(seed);
@@ -32,7 +40,8 @@ export async function world({ kind = 'configured', backend = 'kernel', withCarol
     host.kernel.backendName = backend;
     const file = { Address: [`10.0.0.${index + 1}/32`], AllowedIPs: ['10.0.0.0/24'] };
     if (kind === 'configured') host.peerFiles[host.peer.name] = file;
-    if (kind === 'transparent') host.daemonSettings = { accept: ['*'] };
+    if (kind === 'transparent') host.daemonSettings.accept = ['*'];
+    if (!postQuantum) host.daemonSettings['post-quantum'] = 'off';
   }
   await finish(Promise.all(hosts.map((host) => host.start())));
 

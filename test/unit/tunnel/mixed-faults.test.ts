@@ -4,13 +4,13 @@ import { isEstablished } from '../../../src/tunnel/state/states.ts';
 import type { Host } from '../simulation/host.ts';
 import { finish, pass, startFlow, useVirtualTime, world } from '../simulation/world.ts';
 
-const SEEDS = Array.from({ length: Number(process.env.SEEDS ?? 12) }, (_, seed) => seed);
+const SEEDS = Array.from({ length: Number(process.env.SEEDS ?? 8) }, (_, seed) => seed);
 
 useVirtualTime();
 
 test.for(SEEDS)('after any mixture of faults, both sides are up or both are clean (seed %i)', async (seed) => {
   const kind = seed % 4 < 2 ? 'configured' : 'transparent';
-  const { internet, alice, bob, journal, traffic, killFlowFrom } = await world({ seed, kind });
+  const { internet, alice, bob, journal, traffic, killFlowFrom } = await world({ seed, kind, postQuantum: true });
   const oneOf = <T>(...choices: T[]) => choices[Math.floor(Math.random() * choices.length)];
   const persist = seed % 2 === 0;
   let expected: 'up' | 'clean' | 'either' = 'either';

@@ -17,7 +17,6 @@ const FAILURE = new WirescaleError('route-taken', 'The route is taken.', { hint:
 async function offered(file = {}, withCarol = false) {
   const sim = await world({ withCarol });
   const { alice, bob, carol } = sim;
-  alice.daemonSettings = { 'post-quantum': 'off' };
   Object.assign(alice.peerFiles.bob, file);
   Object.assign(bob.peerFiles.alice, FORWARDS);
   if (carol) {

@@ -8,7 +8,7 @@ useVirtualTime();
 
 async function onDemand(settings = {}, options = {}) {
   const sim = await world({ kind: 'transparent', ...options });
-  sim.alice.reload({ 'on-demand': ['*'], 'post-quantum': 'off', ...settings });
+  sim.alice.reload({ 'on-demand': ['*'], ...settings });
   const decisions = (host = sim.alice) =>
     Object.fromEntries(Object.entries(host.daemon.stats.pathDecisions).filter(([, count]) => count));
   return { ...sim, decisions, pathToBob: async () => (await sim.alice.status()).peers[0] };

@@ -7,7 +7,7 @@ const HOUR_MS = 3_600_000;
 
 /** A tunnel that needs its session every second, and whose keys are that old. */
 async function withOldKeys(hours: number, seed = 1) {
-  const sim = await world({ seed });
+  const sim = await world({ seed, postQuantum: true });
   await finish(sim.alice.upgrade());
   for (const host of [sim.alice, sim.bob]) setInterval(() => host.device()?.send('keepalive'), 1000);
   await pass(2 + 118 * Math.random());

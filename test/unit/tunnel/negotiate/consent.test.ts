@@ -11,7 +11,6 @@ type Change = (alice: Host, bob: Host) => unknown;
 
 async function hosts(kind: WorldOptions['kind']) {
   const sim = await world({ kind });
-  Object.assign(sim.alice.daemonSettings, { 'post-quantum': 'off' });
   return sim;
 }
 

@@ -5,7 +5,6 @@ useVirtualTime();
 
 async function persistent() {
   const sim = await world();
-  sim.alice.daemonSettings = { 'post-quantum': 'off' };
   await finish(sim.alice.upgrade({ persist: true }));
   await pass(0.1);
   return sim;

@@ -61,7 +61,7 @@ test.for([
   ['require', 'off', 'not-post-quantum'],
   ['off', 'require', 'not-post-quantum'],
 ])('%s and %s give %s', async ([ours, theirs, outcome]) => {
-  const sim = await world();
+  const sim = await world({ postQuantum: true });
   [sim.alice.daemonSettings, sim.bob.daemonSettings] = [{ 'post-quantum': ours }, { 'post-quantum': theirs }];
   const result = await finish(sim.alice.upgrade()).then(
     ({ tunnel }) => tunnel.postQuantum,
@@ -83,7 +83,7 @@ const DAMAGE = {
 test.for(['offer', 'answer'].flatMap((type) => Object.keys(DAMAGE).map((damage) => [type, damage])))(
   'an %s whose key or ciphertext %s is a protocol error, and leaves nothing',
   async ([type, damage]) => {
-    const sim = await world();
+    const sim = await world({ postQuantum: true });
     const wires = sim.internet.wires.bind(sim.internet);
     function spoil(text: string) {
       const message = JSON.parse(text);

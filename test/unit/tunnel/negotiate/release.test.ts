@@ -10,7 +10,6 @@ useVirtualTime();
 async function borrowed() {
   const sim = await world();
   const { manager, tailnet, log, tasks } = sim.alice.daemon;
-  sim.alice.daemonSettings = { 'post-quantum': 'off' };
   const options = { settings: {}, lifespan: 'bench' };
   await finish(manager.upgrades.initiate(await tailnet.resolve('bob'), options, ownOperation(log, tasks.signal)));
   await pass(0.1);

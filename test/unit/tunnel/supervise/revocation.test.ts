@@ -10,7 +10,6 @@ const EXPIRED = 'the Tailscale key of bob has expired';
 /** alice has a tunnel to bob. With a configured one, which costs little while idle, her reviews have come to rest too. */
 async function connected(options: WorldOptions = {}, settings = {}) {
   const sim = await world(options);
-  Object.assign(sim.alice.daemonSettings, { 'post-quantum': 'off' });
   await finish(sim.alice.upgrade(settings));
   await pass(options.kind === 'transparent' ? 0.1 : 2.5);
   return sim;
@@ -105,7 +104,6 @@ test('a revoked peer whose tunnel has gone costs one review for each notificatio
 
 test('a peer that is revoked during a slow PreUp hook loses its tunnel once the hook has ended', async () => {
   const { alice, bob, announce } = await world();
-  alice.daemonSettings = { 'post-quantum': 'off' };
   Object.assign(alice.peerFiles.bob, { PreUp: ['4'] });
   const upgrade = alice.upgrade();
   await pass(0.5);
@@ -170,7 +168,7 @@ test('disallow ends a transparent tunnel on both hosts for good, even a persiste
 test('a peer that loses the tag that let it in loses its tunnel', async () => {
   const { alice, bob, announce } = await world({ kind: 'no consent' });
   setNode(alice, { tags: ['tag:db'] });
-  bob.reload({ accept: ['tag:db'], 'post-quantum': 'off' });
+  bob.reload({ accept: ['tag:db'] });
   await finish(alice.upgrade());
   setNode(alice, { tags: ['tag:web'] });
   announce();
