@@ -49,6 +49,7 @@ export class Host {
   readonly lines: string[] = [];
   readonly byteCounters = { bytes_sent4: new Map(), bytes_received4: new Map() };
   private readonly tailscaleCounters = { rxBytes: 0, txBytes: 0 };
+  private verdicts = { known: new Map(), until: 0 };
   private readonly linkIndexes = new Map<string, number>();
 
   constructor(
@@ -110,6 +111,7 @@ export class Host {
     for (const name of [...this.kernel.devices.keys()]) this.kernel.remove(name);
     for (const path of this.disk.keys()) if (path.startsWith('/run/')) this.disk.delete(path);
     this.nft = createNftables(Date.now);
+    this.verdicts.until = 0;
     this.apply(() => NOTHING);
   }
 
@@ -153,6 +155,7 @@ export class Host {
 
   /** The reconciler's part. */
   apply(plan) {
+    this.verdicts.known.clear();
     if (this.reconcileFailures.some(({ devices }) => devices.length === 0)) return this.reconcileFailures;
     const links = [HOP_LINK, ...this.kernel.devices.keys()];
     for (const name of links) this.linkIndexes.set(name, this.linkIndexes.get(name) ?? 10 + this.linkIndexes.size);
@@ -166,9 +169,24 @@ export class Host {
     return this.reconcileFailures;
   }
 
+  renewLease(factor: number) {
+    this.nft.renewLease(factor);
+    this.verdicts = { known: new Map(), until: performance.now() + 4000 };
+  }
+
+  /** Running the rules is a third of a flow's cost. While they and the lease stand, only UDP flows change what they say. */
+  private verdict(place: string, packet, run: () => unknown) {
+    const { known, until } = this.verdicts;
+    if (performance.now() > until || (packet.protocol && packet.dport !== CONTROL_PORT)) return run();
+    const key = place + Object.values(packet);
+    if (!known.has(key)) known.set(key, run());
+    return known.get(key);
+  }
+
   /** Another program flushes the ruleset, and the daemon notices. */
   flushRuleset() {
     this.nft = createNftables(Date.now);
+    this.verdicts.until = 0;
     this.apply(() => this.wanted);
     this.onTableEmptied();
   }
@@ -185,13 +203,13 @@ export class Host {
   /** Sends packets to a tailnet address by whichever way the rules say. `onArrival` learns that way, if any get in. */
   sendPacket(peer: Host, given: object, bytes: number, onArrival: (way: string, count: number) => void, sent = 1) {
     const packet = { from: this.address, to: peer.address, dport: 8000, ...given };
-    const way = this.nft.send(packet);
+    const way = this.verdict('out', packet, () => this.nft.send(packet));
     const meter = (counters: Map<string, number>, address: string, count: number) =>
       [packet.dport, packet.sport].includes(CONTROL_PORT) ||
       counters.set(address, (counters.get(address) ?? 0) + count * bytes);
     function arrive(by: string, count: number) {
       if (by === 'tailscale') peer.tailscaleCounters.rxBytes += count * bytes;
-      if (!peer.nft.receive(by, packet)) return;
+      if (!peer.verdict(by, packet, () => peer.nft.receive(by, packet))) return;
       meter(peer.byteCounters.bytes_received4, packet.from, count);
       onArrival(by === 'tailscale' ? by : 'tunnel', count);
     }

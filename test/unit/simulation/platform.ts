@@ -109,7 +109,7 @@ export function openPlatform(host, life: Life, planner: Planner) {
     units: { follow: nothing, settled: nothing },
     spliceSupport: mortal(() => host.spliceSupport()),
     onTableEmptied: (listener) => Object.assign(host, { onTableEmptied: listener }),
-    renewLease: mortal((factor) => host.nft.renewLease(factor)),
+    renewLease: mortal((factor) => host.renewLease(factor)),
     dns: {
       chooseDnsTool: async (entries) => (entries.length > 0 ? 'resolved' : null),
       hasResolved: async () => true,

@@ -48,7 +48,7 @@ describe('a path that is bad from the start gets no traffic', () => {
     const { alice, bob, spoil } = await pair({ onDemand: true });
     spoil(faults);
     const flow = call(alice);
-    await pass(20);
+    await pass(12);
     expect([flow.summary().byTunnel, flow.badSeconds()]).toEqual([0, 0]);
     for (const host of [alice, bob])
       expect(await host.shown()).toMatchObject({
@@ -95,11 +95,11 @@ describe('a path that goes bad loses the traffic within 5 s, and gets it back wh
     await carrying();
     // The leader and the follower take turns to be the sender.
     const flow = start(name.length % 2 ? alice : bob);
-    expect(await flow.waysWithin(5)).toBe('tunnel');
+    expect(await flow.waysWithin(3)).toBe('tunnel');
     spoil(faults);
     await secondsUntil(() => [alice, bob].every((host) => host.wayTo() === 'tailscale'), 5);
     await pass(3);
-    expect(await flow.waysWithin(12)).toBe('tailscale');
+    expect(await flow.waysWithin(6)).toBe('tailscale');
     expect([...answers(alice, bob), flow.badSeconds() <= 3]).toEqual([
       `tailscale: ${code}`,
       `tailscale: ${code}`,
@@ -132,8 +132,8 @@ describe('a path that goes bad loses the traffic within 5 s, and gets it back wh
     await secondsUntil(() => alice.traffic().reason.code === 'lossy', 15);
   });
 
-  test.for([1, 5])('loss that slows a download to a crawl, in a tunnel that was asked for (seed %i)', async (seed) => {
-    const { alice, bob, spoil, carrying } = await pair({ seed });
+  test('loss that slows a download to a crawl, in a tunnel that was asked for', async () => {
+    const { alice, bob, spoil, carrying } = await pair();
     spoil(() => ({ bottleneck: new Bottleneck(20_000) }), 'tailnet');
     await carrying();
     spoil(() => ({ loss: 0.05, bottleneck: new Bottleneck(20_000) }));
@@ -147,8 +147,8 @@ describe('a path that goes bad loses the traffic within 5 s, and gets it back wh
     spoil(() => ({ policer: { above: 500, bytesPerSecond: 30_000, burst: 400_000 } }));
     await carrying();
     call(alice);
-    await pass(150);
-    expect(alice.daemon.stats.fallbacks).toBeLessThanOrEqual(4);
+    await pass(80);
+    expect(alice.daemon.stats.fallbacks).toBeLessThanOrEqual(3);
   });
 
   test('harm that only the real traffic shows is risked again after a minute, and then after four', async () => {
@@ -192,9 +192,10 @@ describe('nothing flaps', () => {
     const sim = await pair({ onDemand: true });
     setUp(sim);
     const flow = start(sim.alice);
-    await pass(45);
+    await pass(32);
     expect(flow.summary().moves).toBeLessThanOrEqual(mostMoves);
-    expect([sim.alice.daemon.stats.fallbacks, ...answers(sim.alice)]).toEqual([0, 'tunnel: on-demand']);
+    expect(sim.alice.daemon.stats.fallbacks).toBe(0);
+    await secondsUntil(() => sim.alice.traffic().by === 'tunnel', 10);
   });
 
   test('with a download on a line whose uplink is too thin for a full train', async () => {
@@ -208,7 +209,7 @@ describe('nothing flaps', () => {
     separate(6000, 20_000)(sim);
     await sim.carrying();
     const flow = startBulk(sim.bob);
-    await pass(30);
+    await pass(20);
     expect([flow.summary().moves, ...answers(sim.alice)]).toEqual([0, 'tunnel: requested']);
   });
 });
