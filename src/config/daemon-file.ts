@@ -1,6 +1,6 @@
 import { decode } from 'ini';
 import { ignoring, WirescaleError } from '../common/errors.ts';
-import { DAEMON_INI } from '../common/paths.ts';
+import { DAEMON_INI, TAILSCALE_SOCKET } from '../common/paths.ts';
 import type { PortRange } from '../common/ports.ts';
 import { closest } from '../common/text.ts';
 import { decodeLines } from './decode.ts';
@@ -36,7 +36,7 @@ const SETTINGS = {
   /** Peers may have this host send and take made-up load, for `bench`. */
   'serve-load': setting(values.boolean, true),
   'post-quantum': setting(values.oneOf('prefer', 'require', 'off'), 'prefer'),
-  'tailscale-socket': setting(values.absolutePath, '/var/run/tailscale/tailscaled.sock'),
+  'tailscale-socket': setting(values.absolutePath, TAILSCALE_SOCKET),
   /** Seconds that one hook may run. */
   'hook-timeout': setting(values.integer(1, 240), 60),
   'log-level': setting(values.oneOf('debug', 'info', 'warn', 'error'), 'info'),
@@ -74,7 +74,7 @@ export function parseDaemonFile(file: Buffer): { settings: Partial<DaemonSetting
     } else if (!key) {
       problems.push(errorAt(number, describeUnknown('key', name, KEYS)));
     } else {
-      const value = SETTINGS[key].parse(String(written));
+      const value = SETTINGS[key].parse(values.unquoted(String(written)));
       if (value instanceof values.Invalid) problems.push(errorAt(number, `${key} ${value.reason}`));
       else if (key === 'accept' || key === 'auto' || key === 'on-demand')
         Object.assign(settings, { [key]: [...(settings[key] ?? []), ...(value as Selector[])] });
@@ -91,7 +91,7 @@ export function variableFor(key: keyof DaemonSettings): string {
 /** An empty variable counts as not set, since that is how a compose file leaves one out. */
 export function parseEnvironment(environment: NodeJS.ProcessEnv): Partial<DaemonSettings> {
   const entries = KEYS.flatMap((key) => {
-    const written = environment[variableFor(key)]?.trim();
+    const written = values.unquoted(environment[variableFor(key)]?.trim() ?? '');
     if (!written) return [];
     const value = SETTINGS[key].parse(written);
     if (!(value instanceof values.Invalid)) return [[key, value]];

@@ -1,7 +1,7 @@
 import { familyOf, parseAddress } from '../common/address.ts';
 import { decodeLines } from './decode.ts';
 import { KEY_SPECS, type PeerKey, type PeerSettings } from './peer-keys.ts';
-import { type Entry, listItems, scanEntries } from './peer-syntax.ts';
+import { type Entry, itemsOf, scanEntries } from './peer-syntax.ts';
 import { errorAt, inFileOrder, type Problem, warningAt } from './problem.ts';
 import { unintendedSuffix, withSuffix } from './suffix.ts';
 import { Invalid } from './values.ts';
@@ -27,10 +27,12 @@ export function parsePeerFile(file: Buffer, { suffix, tableNames }: ParseContext
   problems.push(...lines.filter(({ number }) => hookLines.has(number)).flatMap(unintendedSuffix));
 
   function readItems({ key, line, value }: Entry): unknown[] {
-    const { form, parse } = KEY_SPECS[key];
+    const { form, parse, byDefault } = KEY_SPECS[key];
+    // wg-quick reads these two as not set. Every other single value goes to wg, which refuses an empty one.
+    if (!value && (key === 'MTU' || key === 'Table')) return [byDefault];
     if (!value && form === 'single')
       problems.push(errorAt(line, `${key} has no value; give it one or remove the line`));
-    const texts = form === 'list' ? listItems(value) : [value].filter(Boolean);
+    const texts = form === 'list' ? itemsOf(value) : [value].filter(Boolean);
     return texts.flatMap((text, index) => {
       const item = parse(text, tableNames);
       if (!(item instanceof Invalid)) return [item];

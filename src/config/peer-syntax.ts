@@ -3,6 +3,7 @@ import type { Line } from './decode.ts';
 import { describeUnknown, findName } from './names.ts';
 import { KEY_SPECS, PEER_KEYS, type PeerKey, SECTIONS, type Section } from './peer-keys.ts';
 import { errorAt, type Problem, warningAt } from './problem.ts';
+import { listItems, unquoted } from './values.ts';
 
 /** One key's text on one line. A list that goes on over several lines gives an entry for each. */
 export interface Entry {
@@ -11,8 +12,8 @@ export interface Entry {
   readonly value: string;
 }
 
-export function listItems(value: string): string[] {
-  return value.replace(/\\$/, '').match(/[^\s,]+/g) ?? [];
+export function itemsOf(list: string): string[] {
+  return listItems(list.replace(/\\$/, ''));
 }
 
 /** Sorts a file's lines into entries, leaving their values unread. */
@@ -50,7 +51,8 @@ export function scanEntries(lines: readonly Line[]): { entries: Entry[]; problem
       return errorAt(line, `${key} is not valid UTF-8; save the file as UTF-8`);
     }
     // A hook keeps its "#": bash knows better whether that starts a comment.
-    return { key, line, value: (spec.form === 'hook' ? text : code).slice(equals + 1).trim() };
+    const value = (spec.form === 'hook' ? text : code).slice(equals + 1).trim();
+    return { key, line, value: spec.form === 'single' ? unquoted(value) : value };
   }
 
   for (const line of lines) {
@@ -76,5 +78,5 @@ export function scanEntries(lines: readonly Line[]): { entries: Entry[]; problem
 /** Only a comma, a backslash or networks mark a continuation. Otherwise a forgotten "=" would add DNS domains. */
 function continues(list: Entry, code: string): boolean {
   if (code.includes('=')) return false;
-  return /(^|[,\\])$/.test(list.value) || code.startsWith(',') || listItems(code).every(parseCidr);
+  return /(^|[,\\])$/.test(list.value) || code.startsWith(',') || itemsOf(code).every(parseCidr);
 }

@@ -1,7 +1,7 @@
 import { DOMAIN_FORMAT } from '../common/formats.ts';
 import { closest } from '../common/text.ts';
 import type { Peer } from '../tailnet/identity.ts';
-import { Invalid, type Parser } from './values.ts';
+import { Invalid, listItems, type Parser } from './values.ts';
 
 /** `*`, `tag:name`, `user:login` or a node's name, in lower case. */
 export type Selector = string;
@@ -18,7 +18,7 @@ export const selector: Parser<Selector> = (text) => {
 };
 
 export const selectorList: Parser<readonly Selector[]> = (text) => {
-  const items = (text.match(/[^\s,]+/g) ?? []).map(selector);
+  const items = listItems(text).map(selector);
   return items.find((item) => item instanceof Invalid) ?? items.filter((item) => typeof item === 'string');
 };
 

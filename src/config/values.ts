@@ -28,6 +28,15 @@ const MAX_UINT32 = 0xffff_ffff;
 const TAILNET_REASON =
   'lies in the range that belongs to Tailscale (100.64.0.0/10, fd7a:115c:a1e0::/48); choose another';
 
+/** People and templates put quotes around a value, or around a list's items. They mean nothing, except in a hook. */
+export function unquoted(text: string): string {
+  return text.replace(/^["'‘’“”„]\s*|\s*["'‘’“”]$/g, '');
+}
+
+export function listItems(text: string): string[] {
+  return (text.match(/[^\s,]+/g) ?? []).map(unquoted).filter(Boolean);
+}
+
 export const boolean: Parser<boolean> = (text) => {
   if (/^(true|yes|on|1)$/i.test(text)) return true;
   return /^(false|no|off|0)$/i.test(text) ? false : new Invalid('must be true or false (or yes/no, on/off, 1/0)');
@@ -98,8 +107,12 @@ export const allowedNetwork: Parser<Cidr> = (text) => {
 
 export const dnsEntry: Parser<string> = (text) => {
   if (/^[\d.]+$|:/.test(text)) return parseAddress(text) ?? new Invalid('is not an IP address');
+  // To systemd-resolved, a domain after "~" says which queries go to these servers, and "~." means all of them.
+  if (text === '~.') return text;
   const domain = text.replace(/\.$/, '');
-  return DOMAIN_FORMAT.test(domain) ? domain : new Invalid('is neither an IP address nor a search domain');
+  return DOMAIN_FORMAT.test(domain.replace(/^~/, ''))
+    ? domain
+    : new Invalid('is neither an IP address nor a search domain');
 };
 
 export const endpoint: Parser<string> = (text) => {

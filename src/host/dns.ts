@@ -45,12 +45,14 @@ export async function setDns(
   if (tool === 'resolved') {
     await run('resolvectl', ['dns', String(link.index), ...servers]);
     // "~." claims every name that no other link claims more exactly.
-    await run('resolvectl', ['domain', String(link.index), '~.', ...domains]);
+    await run('resolvectl', ['domain', String(link.index), ...new Set(['~.', ...domains])]);
     return;
   }
+  // Only systemd-resolved knows routing domains. resolvconf would put them in the search list, "~" and all.
+  const searched = domains.filter((domain) => !domain.startsWith('~'));
   const lines = [
     ...servers.map((server) => `nameserver ${server}`),
-    ...(domains.length ? [`search ${domains.join(' ')}`] : []),
+    ...(searched.length ? [`search ${searched.join(' ')}`] : []),
   ];
   await runWithInput('resolvconf', ['-a', await resolvconfName(link.name), '-m', '0', '-x'], `${lines.join('\n')}\n`);
 }

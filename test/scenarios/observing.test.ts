@@ -75,7 +75,7 @@ test.for(Object.keys(SHELLS))('%s completes commands, options, peers and interfa
 test('DNS goes through resolvconf, and leaves with the tunnel', async () => {
   await alice.sh(`wirescale down --all; cp -r ${CACHE}/openresolv/{etc,usr} /; cp -r ${CACHE}/openresolv/{lib,sbin} /usr/ 2>/dev/null || true
     echo nameserver 172.16.1.1 | resolvconf -a eth0`);
-  await connectFiles(alice, bob, { DNS: `${BOB}, corp.example` });
+  await connectFiles(alice, bob, { DNS: `${BOB}, corp.example, ~routed.example` });
   await alice.sh('wirescale upgrade bob');
   expect(await alice.sh("grep -v '^#' /etc/resolv.conf")).toBe(`search corp.example\nnameserver ${BOB}`);
   expect(await alice.sh("wirescale down bob >/dev/null; grep -v '^#' /etc/resolv.conf")).toBe('nameserver 172.16.1.1');

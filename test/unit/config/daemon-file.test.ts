@@ -13,6 +13,13 @@ test('settings are read whatever their case, spacing and comments', () => {
   );
 });
 
+test('quotes around a value or an item mean nothing, in the file or in a variable', () => {
+  const settings = { 'hook-timeout': 5, accept: ['bob', 'tag:x'], auto: ['bob', 'eve'], suffix: true };
+  const file = `hook-timeout = "5" # short\naccept = "bob", "tag:x"\nauto = 'bob, eve' ; both\nsuffix = “on”`;
+  expect(parse(file)).toEqual({ settings, problems: [] });
+  expect(parseEnvironment({ WIRESCALE_HOOK_TIMEOUT: '"5"', WIRESCALE_PORTS: '""' })).toEqual({ 'hook-timeout': 5 });
+});
+
 test.for([
   ['sufix = true', 'did you mean "suffix"?'],
   ['hook-timeout = 0', 'from 1 to 240'],

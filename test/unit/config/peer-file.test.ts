@@ -78,6 +78,10 @@ describe('a file reads like the clean one', () => {
       'with tabs': SMALLEST.replaceAll(' ', '\t'),
       'with no-break spaces': SMALLEST.replaceAll(' ', '\u00a0'),
       'with Latin-1 no-break spaces': Buffer.from(SMALLEST.replaceAll(' ', '\u00a0'), 'latin1'),
+      'with each value in quotes': SMALLEST.replace(/= (.*)/g, '= "$1"'),
+      'with each item in quotes': SMALLEST.replace(/[\df][\w.:/]{8,}/g, "'$&'"),
+      "with a word processor's quotes": SMALLEST.replace(/= (.*)/g, '= “$1”'),
+      'with an empty list and an empty hook': SMALLEST.replace('\n\n', '\nAddress =\nDNS =\nPostUp =\n'),
       'with a trailing comma': SMALLEST.replace('/64', '/64,'),
       'with a list split after a comma': SMALLEST.replace(', ', ',\n  '),
       'with a list split by a backslash': SMALLEST.replace(', ', ' \\\n'),
@@ -89,6 +93,16 @@ describe('a file reads like the clean one', () => {
       settings: { Address: ['192.168.3.1/32'], AllowedIPs: ['192.168.3.0/24', 'fd00::/64'] },
     });
   });
+});
+
+test.for([
+  ['MTU = 1380\nMTU =\nTable = off\nTable = # none', { MTU: null, Table: 'auto' }],
+  ['MTU = ""', { MTU: null }],
+  [`MTU = "1380" # note\nTable = 'off'\nPrivateKey = "${KEY}"`, { MTU: 1380, Table: 'off', PrivateKey: KEY }],
+  ['DNS = 10.0.0.1, ~corp.example., ~.', { DNS: ['10.0.0.1', '~corp.example', '~.'] }],
+  ['PostUp = "/opt/my hook" "%i"', { PostUp: ['"/opt/my hook" "%i"'] }],
+] as const)('%j is read', ([lines, settings]) => {
+  expect(adding('Interface', lines)).toMatchObject({ settings, problems: [] });
 });
 
 describe('a wrong line gets its number and cause', () => {
@@ -103,7 +117,8 @@ describe('a wrong line gets its number and cause', () => {
     ['Interface', 'Table = 52', "Tailscale's table"],
     ['Interface', `PrivateKey = privkey:${'0f'.repeat(32)}`, 'holds a Tailscale key'],
     ['Interface', 'PrivateKey = tskey-auth-abc', 'holds a Tailscale key'],
-    ['Interface', 'MTU =', 'MTU has no value'],
+    ['Interface', 'PrivateKey =', 'PrivateKey has no value'],
+    ['Interface', 'DNS = 10.0.0.1, ~', 'item 2 of DNS is neither'],
     ['Wirescale', 'suffix = maybe', 'must be true or false'],
     ['Wirescale', 'interface = sixteen-letters-', 'must be 1 to 15'],
   ])('[%s] %s', ([section, line, cause]) => {
