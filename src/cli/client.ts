@@ -1,6 +1,6 @@
 import { existsSync } from 'node:fs';
 import { errnoOf, isErrorCode, SEE_THE_LOG, toWirescaleError, WirescaleError } from '../common/errors.ts';
-import { ADMIN_GROUP, CONTROL_SOCKET, EXIT_ROLE_DIR, STATUS_SOCKET } from '../common/paths.ts';
+import { ADMIN_GROUP, CONTROL_SOCKET, EXIT_ROLE_DIR, MAX_REQUEST_KIB, STATUS_SOCKET } from '../common/paths.ts';
 import { newRequestId, type Reporter } from '../common/report.ts';
 import type { Command, Reply, RequestOf, Results } from '../daemon/local-protocol.ts';
 import { type LocalWebSocket, openLocalWebSocket } from './local-websocket.ts';
@@ -15,7 +15,14 @@ export interface Outcome<C extends Command> {
 }
 
 /** Sends one request and prints its progress. The first Ctrl-C asks the daemon to undo it; a second one just leaves. */
-export function ask<C extends Command>(request: RequestOf<C>, path = CONTROL_SOCKET): Promise<Outcome<C>> {
+export async function ask<C extends Command>(request: RequestOf<C>, path = CONTROL_SOCKET): Promise<Outcome<C>> {
+  const text = JSON.stringify(request);
+  const limit = MAX_REQUEST_KIB[path === STATUS_SOCKET ? 'status' : 'control'];
+  if (Buffer.byteLength(text) > limit * 1024) {
+    throw new WirescaleError('usage', `These names are more than the ${limit} KiB that the daemon takes at once.`, {
+      hint: path === STATUS_SOCKET ? 'Give fewer at a time, or run this with sudo.' : 'Give fewer at a time.',
+    });
+  }
   let socket: LocalWebSocket;
   const stopSpinning = spin();
   const cancel = (): void => socket.send('cancel');
@@ -23,11 +30,11 @@ export function ask<C extends Command>(request: RequestOf<C>, path = CONTROL_SOC
   return new Promise<Outcome<C>>((resolve, reject) => {
     socket = openLocalWebSocket(path, CONNECT_TIMEOUT_MS, {
       onOpen() {
-        socket.send(JSON.stringify(request));
+        socket.send(text);
         process.once('SIGINT', cancel);
       },
-      onMessage(text) {
-        const reply = JSON.parse(text) as Reply<Results[C]>;
+      onMessage(message) {
+        const reply = JSON.parse(message) as Reply<Results[C]>;
         if (reply.type === 'result') resolve(reply);
         else if (reply.type === 'error') {
           reject(new WirescaleError(isErrorCode(reply.code) ? reply.code : 'internal', reply.message, reply));
@@ -57,8 +64,9 @@ export async function askOrRunLocally<C extends Command>(request: RequestOf<C>):
   } catch (error) {
     if (toWirescaleError(error).code !== 'daemon-unavailable' || process.geteuid?.() !== 0) throw error;
     return runLocally<C>(request).catch((refusal: unknown) => {
-      const hasStartedMeanwhile = isDaemonAbsent(error) && toWirescaleError(refusal).code === 'daemon-running';
-      if (!hasStartedMeanwhile) throw refusal;
+      if (toWirescaleError(refusal).code !== 'daemon-running') throw refusal;
+      // There is a daemon after all. Either it has failed to answer, or it has started meanwhile.
+      if (!isDaemonAbsent(error)) throw error;
       return ask<C>(request);
     });
   }

@@ -10,7 +10,7 @@ import type { PeerStatus } from '../features/on-demand/peer-status.ts';
 import { MAX_RUN_SECONDS } from '../protocol/limits.ts';
 import type { EndedStatus, TunnelStatus } from '../tunnel/status.ts';
 
-const name = z.string().check(z.maxLength(300));
+const name = z.string();
 
 export const requestSchema = z.discriminatedUnion('command', [
   z.object({

@@ -5,6 +5,7 @@ import { type WebSocket, WebSocketServer } from 'ws';
 import { onAbort } from '../common/async.ts';
 import { CONNECTIONS } from '../common/durations.ts';
 import { toWirescaleError, WirescaleError } from '../common/errors.ts';
+import { MAX_REQUEST_KIB } from '../common/paths.ts';
 import {
   type Log,
   logFailure,
@@ -18,7 +19,6 @@ import { parseJson } from '../common/schemas.ts';
 import type { Tasks } from '../common/tasks.ts';
 import { type Command, type Reply, type Request, requestSchema } from './local-protocol.ts';
 
-const MAX_REQUEST_BYTES = 4096;
 const MAX_CONNECTIONS = 256;
 
 const READ_ONLY_COMMANDS: readonly Command[] = ['status', 'metrics', 'pid'];
@@ -43,7 +43,8 @@ export async function serveLocally(options: LocalServerOptions): Promise<() => v
     if (isStatus) options.tasks.run(() => serveStatus(response, options));
     else response.writeHead(426).end();
   });
-  const sockets = new WebSocketServer({ noServer: true, maxPayload: MAX_REQUEST_BYTES, clientTracking: false });
+  const maxPayload = MAX_REQUEST_KIB[readOnly ? 'status' : 'control'] * 1024;
+  const sockets = new WebSocketServer({ noServer: true, maxPayload, clientTracking: false });
   server.maxConnections = MAX_CONNECTIONS;
   server.setTimeout(CONNECTIONS.localRequestMs);
   server.on('upgrade', (request, stream, head) =>

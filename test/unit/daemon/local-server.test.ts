@@ -84,7 +84,16 @@ test('a request that is malformed, or too long, is not carried out', async () =>
     { type: 'error', code: 'usage', hint: expect.stringContaining('restart the daemon') },
   ]);
   expect(lines).toEqual([expect.stringMatching(/^error: .*does not understand.*\[usage\]/)]);
-  expect(await ask({ command: 'pid', padding: 'x'.repeat(4096) })).toEqual([]);
+  expect(await ask({ command: 'pid', padding: 'x'.repeat(2 ** 20) })).toEqual([]);
+  expect(await (await startServer(true)).ask({ command: 'pid', padding: 'x'.repeat(4096) })).toEqual([]);
+});
+
+test('down takes thousands of names, however long', async () => {
+  const { ask } = await startServer(false);
+  const more = Array.from({ length: 5000 }, (_, index) => `host-${index}.tail1234.ts.net`);
+  expect(await ask({ command: 'down', name: 'x'.repeat(400), more, suspend: false })).toMatchObject([
+    { result: 'down' },
+  ]);
 });
 
 test('plain HTTP serves one status for each connection, and nothing else', async () => {
