@@ -1,7 +1,6 @@
 import { version } from '../../package.json';
 import { toWirescaleError } from '../common/errors.ts';
-import { type Operation, orLog, orWarn, type Reporter } from '../common/report.ts';
-import { installedFiles } from '../config/check.ts';
+import { type Operation, orWarn, type Reporter } from '../common/report.ts';
 import type { ExitNode } from '../features/exit-node/feature.ts';
 import { couldRunWirescale } from '../tailnet/identity.ts';
 import { splitId } from '../tailnet/node-id.ts';
@@ -115,17 +114,16 @@ async function down(
   return { changed: endsRole || targets.length > 0, removed: targets.map((target) => target.interface) };
 }
 
-/** Finds out now whether the kernel can splice, so that no upgrade waits for that. Warns if daemon.ini needs it to. */
-export async function trySplice({ settings, spliceSupport, log }: Daemon, report: Reporter): Promise<void> {
+/**
+ * If daemon.ini calls for transparent tunnels, warns now of a kernel that cannot splice. Other hosts are not tried, since
+ * that loads ifb, and a shaper that loads it later would get none of the links that it asks for.
+ */
+export async function trySplice({ settings, spliceSupport }: Daemon, report: Reporter): Promise<void> {
   const { accept, auto, 'on-demand': onDemand } = settings();
-  const isCalledFor = accept.length + auto.length + onDemand.length > 0;
-  // A host that has peer files, and asks for no transparent tunnel, may never need the splice's kernel modules.
-  const files = isCalledFor ? [] : await installedFiles().catch(orLog(log, 'list the peer files'));
-  if (files?.some((path) => path.endsWith('.conf'))) return;
+  if (accept.length + auto.length + onDemand.length === 0) return;
   await spliceSupport().catch((error: unknown) => {
     const { message, hint } = toWirescaleError(error);
-    if (isCalledFor) report.warn(`${message} ${hint}`);
-    else log.debug(message);
+    report.warn(`${message} ${hint}`);
   });
 }
 

@@ -8,6 +8,7 @@ import { RUN_DIR } from '../common/paths.ts';
 import { type Log, orLog } from '../common/report.ts';
 import { ownCommand } from './own-command.ts';
 import { hasSystemd, startUnit, systemctl } from './systemd.ts';
+import { TAILSCALED_UNITS } from './tailscaled.ts';
 
 const SCRIPT = `${RUN_DIR}/autoremove.sh`;
 const TOKENS_DIR = `${RUN_DIR}/units`;
@@ -65,7 +66,7 @@ async function start({ interface: device, peer }: UnitSubject, log: Log): Promis
   await replaceFile(token, content);
   const properties = [
     // At shutdown, the tunnel goes while the daemon and the network are still there to tell the peer.
-    'After=wirescaled.service tailscaled.service network.target',
+    `After=wirescaled.service ${TAILSCALED_UNITS.join(' ')} network.target`,
     'KillMode=mixed',
     'SyslogIdentifier=wirescale',
     // Switching targets stops every unit that the new target does not name.

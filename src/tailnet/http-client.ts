@@ -30,14 +30,14 @@ export interface HttpClient {
   follow(path: string, onData: () => void, signal: AbortSignal): Promise<void>;
 }
 
-export function createHttpClient(socketPath: string): HttpClient {
+export function createHttpClient(socketPath: () => string): HttpClient {
   const buffer = Buffer.alloc(READ_BYTES);
   const lastBodies = new Map<string, Buffer>();
 
   /** All sockets read into one buffer, so `onData` must copy what it keeps. It returns whether to read on. */
   function send(method: string, path: string, onData: (piece: Buffer) => boolean, signal?: AbortSignal): Socket {
     const callback = (length: number): boolean => onData(buffer.subarray(0, length)) || !socket.destroy();
-    const socket: Socket = connect({ path: socketPath, onread: { buffer, callback }, ...(signal && { signal }) });
+    const socket: Socket = connect({ path: socketPath(), onread: { buffer, callback }, ...(signal && { signal }) });
     socket.write(`${method} /localapi/v0/${path} HTTP/1.0\r\nHost: local-tailscaled.sock\r\nContent-Length: 0\r\n\r\n`);
     return socket;
   }

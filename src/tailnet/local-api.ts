@@ -2,6 +2,7 @@ import * as z from 'zod/mini';
 import { type Endpoint, parseEndpoint } from '../common/address.ts';
 import { LOCAL_API } from '../common/durations.ts';
 import { errnoOf, messageOf, WirescaleError } from '../common/errors.ts';
+import { SNAP_TAILSCALE_SOCKET } from '../common/paths.ts';
 import type { Log } from '../common/report.ts';
 import { createHttpClient, type Question, type Reply } from './http-client.ts';
 import {
@@ -17,6 +18,7 @@ import {
   whoisReply,
 } from './replies.ts';
 import { checkShape, decodeJson, notUnderstood, UnknownShape } from './shapes.ts';
+import { locateSocket } from './socket-path.ts';
 
 /** Initial state, initial prefs, no private keys, peer changes. Old versions ignore the bits that they lack. */
 const WATCH_MASK = 2 | 4 | 16 | 4096;
@@ -60,14 +62,15 @@ export interface LocalApi {
 }
 
 /** `log` is the daemon's; commands have none. */
-export function createLocalApi(socketPath: string, log?: Log): LocalApi {
+export function createLocalApi(configuredSocket: string, log?: Log): LocalApi {
+  const socketPath = locateSocket(configuredSocket);
   const client = createHttpClient(socketPath);
   const parsed = new WeakMap<Buffer, unknown>();
 
   function exchange(method: Question['method'], path: string, timeoutMs = LOCAL_API.timeoutMs): Promise<Reply> {
     const question = { method, path, timeoutMs, isPolled: POLLED.includes(path), isStream: path.startsWith('watch-') };
     return client.ask(question).catch((error: unknown) => {
-      throw unavailable(socketPath, error);
+      throw unavailable(socketPath(), error);
     });
   }
 
@@ -119,7 +122,7 @@ export function createLocalApi(socketPath: string, log?: Log): LocalApi {
   return {
     async status({ peers }) {
       const status = await call(statusReply, 'GET', `status?peers=${peers}`);
-      if (!status) throw unavailable(socketPath, new Error('it has no LocalAPI'));
+      if (!status) throw unavailable(socketPath(), new Error('it has no LocalAPI'));
       return status;
     },
     whois: (address) => call(whoisReply, 'GET', `whois?addr=${encodeURIComponent(address)}`),
@@ -161,8 +164,9 @@ function unavailable(socketPath: string, cause: unknown): WirescaleError {
   const message = isAbsent
     ? `tailscaled is not running: nothing listens on ${socketPath}.`
     : `Cannot use tailscaled at ${socketPath}: ${messageOf(cause)}.`;
+  const start = socketPath === SNAP_TAILSCALE_SOCKET ? 'snap start tailscale' : 'systemctl start tailscaled';
   return new WirescaleError('tailscale-unavailable', message, {
     cause,
-    hint: 'Start it with "systemctl start tailscaled", or set tailscale-socket in /etc/wirescale/daemon.ini.',
+    hint: `Start it with "${start}", or set tailscale-socket in /etc/wirescale/daemon.ini.`,
   });
 }

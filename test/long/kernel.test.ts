@@ -8,9 +8,14 @@ let bob: Host;
 const lab = shareLab(async (lab) => ({ alice, bob } = await lab.pair('cone', 'cone', { vm: true })));
 
 test('DNS goes through systemd-resolved, and leaves with the tunnel', async () => {
-  await connectFiles(alice, bob, { DNS: `${BOB}, corp.example` });
+  await connectFiles(alice, bob, { DNS: `${BOB}, corp.example, ~routed.example, ~.` });
   await alice.sh('wirescale upgrade bob');
-  expect(await alice.sh('resolvectl dns bob; resolvectl domain bob')).toMatch(/192\.168\.3\.2\n.*corp\.example/);
+  expect(await alice.sh('resolvectl dns bob')).toContain(BOB);
+  expect((await alice.sh('resolvectl domain bob')).split(' ').slice(3).sort()).toEqual([
+    'corp.example',
+    '~.',
+    '~routed.example',
+  ]);
   await alice.sh('wirescale down bob');
   expect(await alice.sh('resolvectl dns')).not.toContain(BOB);
   await connectFiles(alice, bob);
@@ -49,9 +54,7 @@ test('an exit node works on the kernel, and outlasts a restart of its unit and a
 test('a kernel that lacks a piece of the splice is named by allow, upgrade and doctor', async () => {
   await Promise.all([
     alice.sh('rm /etc/wirescale/bob.conf'),
-    // The daemon has loaded the module when it started, and remembers that it works.
-    bob.sh(`rm /etc/wirescale/alice.conf; echo install act_mirred /bin/false >/etc/modprobe.d/lab.conf
-      modprobe --remove act_mirred; systemctl restart wirescaled`),
+    bob.sh(`rm /etc/wirescale/alice.conf; echo install act_mirred /bin/false >/etc/modprobe.d/lab.conf`),
   ]);
   expect((await bob.wirescale('allow alice')).stderr).toContain('Warning: The kernel lacks the module act_mirred');
   expectFailure(

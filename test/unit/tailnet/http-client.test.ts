@@ -19,7 +19,7 @@ async function clientOf(replies: string[], pieceBytes: number, { hangsUp = true 
   });
   await once(server.listen(path), 'listening');
   onTestFinished(() => void server.close());
-  return createHttpClient(path);
+  return createHttpClient(() => path);
 }
 
 test.for([
