@@ -1,3 +1,4 @@
+import { DOMAIN } from '../lab/control.ts';
 import type { Host } from '../lab/host.ts';
 import { connectFiles, expect, expectFailure, shareLab, test, until } from '../lab/scenario.ts';
 
@@ -30,6 +31,16 @@ test('concurrent down commands with no daemon all succeed, and the hook runs onc
   await Promise.all(fourTimes(() => alice.sh('wirescale down --all')));
   expect(await alice.sh('cat /run/hook')).toBe('ran');
   expect(await alice.hasLink('bob')).toBe(false);
+  await alice.startDaemon();
+});
+
+test('down and status take 600 names, with a daemon and without', async () => {
+  const names = `$(yes bob.${DOMAIN} | head -600)`;
+  await alice.sh(`wirescale upgrade bob; wirescale status ${names} | grep bob`);
+  expectFailure(await alice.wirescale('down bob host{1..600}'), 2, 'no-such-tunnel', /named "host/);
+  expect(await alice.sh(`wirescale down ${names}`)).toContain('bob is down');
+  await alice.sh('wirescale upgrade bob; wirescale daemon stop');
+  expect(await alice.sh(`wirescale down ${names}`)).toContain('bob is down');
   await alice.startDaemon();
 });
 

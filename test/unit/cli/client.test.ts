@@ -1,17 +1,20 @@
-import { expect, test, vi } from 'vitest';
+import { beforeEach, expect, test, vi } from 'vitest';
 import { askOrRunLocally, query } from '../../../src/cli/client.ts';
-import { openLocalWebSocket } from '../../../src/cli/local-websocket.ts';
+import * as webSocket from '../../../src/cli/local-websocket.ts';
 import { WirescaleError } from '../../../src/common/errors.ts';
 
-vi.mock('../../../src/cli/local-websocket.ts');
 vi.mock('../../../src/daemon/main.ts', () => ({
   runAlone: () => Promise.reject(new WirescaleError('daemon-running', 'The daemon is already running.', { hint: '' })),
 }));
-vi.spyOn(process, 'geteuid').mockReturnValue(0);
+
+beforeEach(() => {
+  vi.spyOn(process, 'geteuid').mockReturnValue(0);
+  return () => vi.restoreAllMocks();
+});
 
 /** Each connection in turn fails with that errno, or is answered. */
 function connectionsEnd(...ends: string[]) {
-  vi.mocked(openLocalWebSocket).mockImplementation((_path, _timeoutMs, { onMessage, onClose }) => {
+  vi.spyOn(webSocket, 'openLocalWebSocket').mockImplementation((_path, _timeoutMs, { onMessage, onClose }) => {
     const code = ends.shift();
     queueMicrotask(() =>
       code === 'answered' ? onMessage('{"type":"result","result":1}') : onClose(Object.assign(new Error(), { code })),
