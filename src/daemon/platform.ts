@@ -6,7 +6,7 @@ import { within } from '../common/async.ts';
 import { FIRST_STATUS_MS } from '../common/durations.ts';
 import { errnoOf } from '../common/errors.ts';
 import { readOrEmpty, removeFile, replaceFile } from '../common/files.ts';
-import { PINS_DIR, TAILNETS_DIR } from '../common/paths.ts';
+import { PINS_DIR, STATE_DIR, TAILNETS_DIR } from '../common/paths.ts';
 import { type Log, orLog } from '../common/report.ts';
 import { createStats } from '../common/stats.ts';
 import { createStore } from '../common/store.ts';
@@ -23,6 +23,7 @@ import { createLocalApi } from '../tailnet/local-api.ts';
 import { createPins } from '../tailnet/pins.ts';
 import { createTailnet } from '../tailnet/tailnet.ts';
 import { createMappings, NO_MAPPINGS } from '../traversal/mapping/mappings.ts';
+import { openSavedMappings, savedMappingsSchema } from '../traversal/mapping/saved.ts';
 import { createNetwork } from '../traversal/network.ts';
 import { createTakeovers } from '../traversal/takeover.ts';
 import { openUdpSocket } from '../traversal/udp.ts';
@@ -45,7 +46,8 @@ export async function openPlatform(settings: () => DaemonSettings, planner: Plan
   const ports = new Set<number>();
   const host = await openHost((snapshot) => planner(snapshot, [...ports]), tailnets.ownAddresses, log);
   const { queries, reconcile } = host;
-  const mappings = atStart['port-mapping'] ? createMappings(queries, tasks, log) : NO_MAPPINGS;
+  const savedMappings = await openSavedMappings(openStore(`${STATE_DIR}/mappings`, savedMappingsSchema), log);
+  const mappings = atStart['port-mapping'] ? createMappings(queries, savedMappings, tasks, log) : NO_MAPPINGS;
   const limits = { portRange: atStart.ports, punchesHardNat: atStart['hard-nat'] };
   return {
     ...host,

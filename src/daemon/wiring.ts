@@ -56,10 +56,11 @@ export async function assemble(open: (planner: Planner) => Promise<Platform>): P
   const peerLogs = new PeerLogs(log);
   const daemon: Daemon = { ...services, manager, features, exitNode, onDemand, bench, doctor, follower, peerLogs };
 
-  keepPortsMapped(services);
   returnTakenPorts(services);
   registry.onChange(() => units.follow(registry.all()));
   await adoptTunnels(services);
+  // Any sooner, the mappings of tunnels that are yet to be adopted would count as left over.
+  keepPortsMapped(services);
   units.follow(registry.all());
   await exitNode.sync().catch((error: unknown) => logFailure(log, error));
   return daemon;

@@ -111,7 +111,7 @@ export class Site {
   }
 
   /** Starts miniupnpd, and keeps all but one of its protocols out of reach. Gives the function that lists its mappings. */
-  async startMapper(protocol: 'PCP' | 'NAT-PMP' | 'UPnP' = 'PCP', lifetime = 3600) {
+  async startMapper(protocol: 'PCP' | 'NAT-PMP' | 'UPnP' = 'PCP', lifetime = 3600, more: object = {}) {
     const settings = {
       ext_ifname: 'wan',
       listening_ip: 'lan',
@@ -120,7 +120,7 @@ export class Site {
       secure_mode: 'yes',
     };
     const lifetimes = { min_lifetime: 1, max_lifetime: lifetime, uuid: '00000000-0000-0000-0000-000000000001' };
-    const lines = Object.entries({ ...settings, ...lifetimes }).map(([key, value]) => `${key}=${value}\n`);
+    const lines = Object.entries({ ...settings, ...lifetimes, ...more }).map(([key, value]) => `${key}=${value}\n`);
     await this.router.write('/run/miniupnpd.conf', lines.join(''));
     const hidden = { PCP: 'udp dport 1900', 'NAT-PMP': 'udp dport 5351 @th,64,8 2', UPnP: 'udp dport 5351' };
     await this.router.nft(`

@@ -1,3 +1,4 @@
+import { CLONE } from '../lab/paths.ts';
 import {
   ALICE,
   scenario as alone,
@@ -94,6 +95,48 @@ scenario.for(['PCP', 'NAT-PMP', 'UPnP'] as const)(
     await alice.sh('echo "port-mapping = off" >/etc/wirescale/daemon.ini');
     await alice.restartDaemon();
     expectFailure(await alice.wirescale('upgrade bob'), 4, 'no-direct-path', /NAT-PMP, PCP or UPnP/);
+  },
+);
+
+scenario(
+  'an old UPnP router maps a port beside one that is taken, and a crash leaves no permanent mapping',
+  async ({ lab }) => {
+    const home = await lab.site('mapping');
+    const mappings = await home.startMapper('UPnP', 3600, { http_port: 5000, secure_mode: 'no' });
+    const [router, neighbour] = [`${home.lan}.1`, `${home.lan}.99`];
+    await home.router.start(`exec node ${CLONE}/test/lab/old-upnp.js ${router} 5001 5000`).says('ready');
+    await home.router.nft('add rule inet filter prerouting iifname lan tcp dport 5000 redirect to 5001');
+    const fields = {
+      RemoteHost: '',
+      ExternalPort: 51820,
+      Protocol: 'UDP',
+      InternalPort: 9,
+      InternalClient: neighbour,
+      LeaseDuration: 0,
+    };
+    const body = Object.entries(fields).map(([name, value]) => `<New${name}>${value}</New${name}>`);
+    const action = 'SOAPAction: "urn:schemas-upnp-org:service:WANIPConnection:1#AddPortMapping"';
+    await home.router.sh(`curl -sf -H '${action}' -d '<a>${body.join('')}</a>' http://${router}:5000/ctl/IPConn`);
+    const { alice, bob } = await lab.pair(home, 'hard');
+    await connectFiles(alice, bob, { ListenPort: 51820 });
+    const [theirs, ours] = [`dnat ip to ${neighbour}:9`, `dnat ip to ${alice.lanAddress}:51820`];
+    const untilOnlyTheirs = () => until('our mapping to go', async () => String(await mappings()) === theirs);
+
+    await alice.sh('wirescale upgrade bob');
+    expect([(await alice.tunnel('bob')).path, await alice.pings(BOB)]).toEqual(['mapped', true]);
+    await alice.restartDaemon();
+    expect([await alice.pings(BOB), (await mappings()).sort()]).toEqual([true, [ours, theirs]]);
+    await alice.sh('wirescale daemon stop; wirescale down bob');
+    await untilOnlyTheirs();
+
+    await alice.startDaemon();
+    await bob.run('wirescale down alice');
+    await alice.sh('wirescale upgrade bob');
+    await alice.daemon.stop('SIGKILL');
+    await alice.sh('ip link delete bob; rm -r /run/wirescale/*');
+    expect(await mappings()).toContain(ours);
+    await alice.startDaemon();
+    await untilOnlyTheirs();
   },
 );
 

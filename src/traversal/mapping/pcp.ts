@@ -1,19 +1,18 @@
 // PCP (RFC 6887), and its forerunner NAT-PMP (RFC 6886), which shares its port.
-import { createHash } from 'node:crypto';
 import { addressFromBytes, addressToBytes } from '../../common/address.ts';
 import { askGateway, type MappingProtocol, type RouterMapping } from './protocol.ts';
 
 const PORT = 5351;
 const RESPONSE = 0x80;
-const PCP = { VERSION: 2, MAP: 1, BYTES: 60 } as const;
+const PCP = { VERSION: 2, MAP: 1, BYTES: 60, NONCE_BYTES: 12 } as const;
 const PMP = { VERSION: 0, ADDRESS: 0, MAP_UDP: 1 } as const;
 const UDP = 17;
 const IPV4_MAPPED_PREFIX = Buffer.from('00000000000000000000ffff', 'hex');
 
 export const pcp: MappingProtocol = async (request) => {
   const { gateway, client, port, outerPort, seconds } = request;
-  // A mapping can be changed only with the nonce that made it, so a restarted daemon must derive the same one.
-  const nonce = createHash('sha256').update(`wirescale ${client} ${port}`).digest().subarray(0, 12);
+  // A mapping can be changed only with the nonce that made it.
+  const nonce = request.nonce.subarray(0, PCP.NONCE_BYTES);
   const packet = Buffer.alloc(PCP.BYTES);
   packet.set([PCP.VERSION, PCP.MAP]);
   packet.writeUInt32BE(seconds, 4);

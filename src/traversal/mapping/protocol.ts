@@ -13,6 +13,10 @@ export interface MappingRequest {
   readonly outerPort: number;
   /** Zero removes the mapping. */
   readonly seconds: number;
+  /** 32 secret bytes that stay the same for this gateway, client and port. */
+  readonly nonce: Buffer;
+  /** Called before a mapping that never expires is asked for. */
+  onPermanent(outerPort: number): Promise<void>;
   readonly log: Log;
 }
 
