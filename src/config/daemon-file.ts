@@ -31,6 +31,9 @@ const SETTINGS = {
   'idle-seconds': setting(values.integer(1, 31_536_000), 900),
   /** Allows transparent tunnels although the tailnet requires flow logs, which will lack their traffic. */
   'bypass-flow-logs': setting(values.boolean, false),
+  /** Allow them although Tailscale's link has a shaper, or an XDP program, which their traffic will escape. */
+  'bypass-shaper': setting(values.boolean, false),
+  'bypass-xdp': setting(values.boolean, false),
   /** Transparent tunnels also carry subnet routes and exit traffic. */
   'carry-routes': setting(values.boolean, true),
   /** Peers may have this host send and take made-up load, for `bench`. */

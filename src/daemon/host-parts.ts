@@ -10,6 +10,7 @@ import { createHostQueries } from '../host/queries.ts';
 import { createReconciler } from '../host/reconciler.ts';
 import { watchRouting } from '../host/routing-watch.ts';
 import { createSpliceSupport } from '../host/splice/support.ts';
+import { createTailscaleLinkReader } from '../host/splice/tailscale-link.ts';
 import { openSysctls, savedSysctlSchema } from '../host/sysctls.ts';
 import { openUnits } from '../host/units.ts';
 import { createWireGuard } from '../host/wireguard/backends.ts';
@@ -41,6 +42,7 @@ export async function openHost(
     reconcile,
     units: await openUnits(log),
     spliceSupport: createSpliceSupport(route),
+    readTailscaleLink: createTailscaleLinkReader(route, ownAddresses, routing.onChange),
     /** Calls back when our table has been loaded from scratch, and so has no lease. */
     onTableEmptied: emptied.onChange,
   };

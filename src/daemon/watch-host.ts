@@ -6,7 +6,7 @@ import type { Daemon } from './daemon.ts';
 
 /** Puts back what other programs remove, and reports when the host has moved in the network. */
 export async function watchHost(daemon: Daemon): Promise<void> {
-  const { reconcile, queries, accepts, routing, netfilter, manager, tasks, log } = daemon;
+  const { reconcile, queries, accepts, routing, netfilter, acls, manager, tasks, log } = daemon;
   const alarm = createAlarm();
   let location: NetworkLocation | undefined;
   let errors: string[] = [];
@@ -14,6 +14,7 @@ export async function watchHost(daemon: Daemon): Promise<void> {
   netfilter.onChange(alarm.ring);
 
   async function inspect(): Promise<string[]> {
+    await acls.onHostChange();
     const failures = await reconcile();
     const before = location;
     location = await queries.location();

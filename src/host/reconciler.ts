@@ -14,7 +14,7 @@ import { addRule, deleteRule } from './netlink/rules.ts';
 import type { Netlink } from './netlink/socket.ts';
 import type { RoutingWatch } from './routing-watch.ts';
 import { findTailscaleLink, type KernelState, readKernelState, snapshotOf } from './snapshot.ts';
-import { hopChanges, inboundChanges } from './splice/inbound.ts';
+import { hopChanges, inboundChanges, nextGateChanges } from './splice/inbound.ts';
 import { outboundChanges } from './splice/outbound.ts';
 import type { Sysctls } from './sysctls.ts';
 import type { WireGuard } from './wireguard/backends.ts';
@@ -84,11 +84,12 @@ export function createReconciler(dependencies: Dependencies): Reconcile {
     // Our nftables rules name the hop link by its index, so they can be planned only once it exists.
     const { kernel, wanted } = forHop.length > 0 ? await look() : first;
     const { firewall, splice } = wanted;
-    failures.push(...(await make([change('load the nftables rules', () => loadFirewall(firewall))])));
+    const view = { ...kernel, tailscale: findTailscaleLink(kernel, ownAddresses()) };
+    const load = change('load the nftables rules', () => loadFirewall(firewall));
+    failures.push(...(await make([...nextGateChanges(route, view, splice), load])));
     // Nothing is let in, or forwarded, unless the table that guards it is in force.
     const isGuarded = failureFor(failures) === undefined;
     const netdev = isGuarded ? firewall.netdev : [];
-    const view = { ...kernel, tailscale: findTailscaleLink(kernel, ownAddresses()) };
     const others = await make([
       change("load the gate's rules", () => loadTables({ netdev }), ...usersOf(splice)),
       ...inboundChanges(route, view, splice),

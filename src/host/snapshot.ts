@@ -64,7 +64,10 @@ export function snapshotOf(kernel: KernelState, ownAddresses: readonly string[])
 }
 
 /** The tun that has most of this node's addresses. Names prove nothing, and other VPNs use Tailscale's range too. */
-export function findTailscaleLink(kernel: KernelState, ownAddresses: readonly string[]): Link | undefined {
+export function findTailscaleLink(
+  kernel: Pick<KernelState, 'links' | 'addresses'>,
+  ownAddresses: readonly string[],
+): Link | undefined {
   const own = kernel.addresses.filter(({ address }) => ownAddresses.includes(addressOf(address)));
   const ownCount = ({ index }: Link): number => own.filter(({ linkIndex }) => linkIndex === index).length;
   return kernel.links

@@ -213,7 +213,7 @@ export const messageSchema = z.discriminatedUnion('type', [
 ]);
 
 /** Whether a host takes routed traffic through its tunnels: `off` by its setting, `userspace` if tailscaled does the routing. */
-const routeSupportSchema = z.catch(z.enum(['yes', 'off', 'userspace']), 'off');
+const routeSupportSchema = z.catch(z.enum(['yes', 'off', 'userspace', 'flowtable']), 'off');
 export type RouteSupport = z.infer<typeof routeSupportSchema>;
 
 /** What a host says of itself in a test connection through a transparent tunnel. */

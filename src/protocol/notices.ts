@@ -27,6 +27,7 @@ export const REASON_CODES = [
   'repair-failed',
   'wireguard-hung',
   'acls-not-in-force',
+  'would-bypass',
   'routes-changed',
   'peer-fell-back',
   'peer-daemon-gone',

@@ -8,7 +8,7 @@ const METADATA = ['169.254.0.0/16', 'fe80::/10', 'fd00:ec2::254'];
 const CLAMP_MSS = 'tcp flags syn tcp option maxseg size set rt mtu';
 
 /** The part of our nftables table that is always there. It knows our links by their group. */
-export function guardChains({ tailscaleLink, ownAddresses }: HostSnapshot): Chain[] {
+export function guardChains({ tailscaleLink, ownAddresses }: HostSnapshot, hasConfiguredTunnel: boolean): Chain[] {
   // Headscale can hand out addresses outside Tailscale's ranges. tailscaled does not report those ranges.
   const unusual = ownAddresses.filter((address) => !isTailnetAddress(address));
   const toTailscale = `oifname ${quoted(tailscaleLink)}`;
@@ -36,7 +36,8 @@ export function guardChains({ tailscaleLink, ownAddresses }: HostSnapshot): Chai
     chain(
       'from_a_peer',
       CLAMP_MSS,
-      'ct direction reply return',
+      // One rule that asks conntrack turns it on for all of the host's traffic.
+      hasConfiguredTunnel && 'ct direction reply return',
       `${toTailscale} drop comment "a peer cannot borrow this host's identity"`,
       dropAddresses('daddr', METADATA),
     ),

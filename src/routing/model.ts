@@ -50,7 +50,14 @@ export interface Splice {
   readonly cutLinks: readonly string[];
   /** The link whose ingress hook has the gate: the hop or, on kernels that need it, the loopback. */
   readonly gateLink: string;
+  /** Undefined while nothing may leave Tailscale's link for a tunnel. */
+  readonly outlet?: Outlet;
+  /** The hop passes only packets with this mark. Undefined while there is no gate. */
+  readonly admittedMark?: number;
 }
+
+/** Where marked packets are taken from Tailscale's link: at nftables' egress hook, or by filters on one of two qdiscs. */
+export type Outlet = 'egress-hook' | 'clsact' | 'root';
 
 /** What a plan must know of the host's own routing. */
 export interface HostSnapshot {

@@ -5,7 +5,7 @@ import { FAMILIES, type Family, ofFamily } from '../common/address.ts';
 export interface Hook {
   /** `filter` unless given. */
   readonly type?: 'nat' | 'route';
-  readonly hook: 'ingress' | 'prerouting' | 'input' | 'forward' | 'output' | 'postrouting';
+  readonly hook: 'ingress' | 'prerouting' | 'input' | 'forward' | 'output' | 'postrouting' | 'egress';
   readonly device?: string;
   readonly priority: number | string;
 }
@@ -79,6 +79,11 @@ export function forAddresses(addresses: readonly string[], rule: (ip: string, se
 
 export function hasMark({ value, mask }: { readonly value: number; readonly mask: number }): string {
   return `meta mark & ${hex(mask)} == ${hex(value)}`;
+}
+
+/** nft would list a plain index as the link's name, and a saved ruleset would then not load without that link. */
+export function forwardTo(linkIndex: number): string {
+  return `fwd to numgen inc mod 1 offset ${linkIndex}`;
 }
 
 export function hex(value: number): string {

@@ -30,11 +30,10 @@ export const OUTER_MARK = 0xa08d037c;
 export const EXIT_OUTER_MARK = 0xa08d037b;
 /** A bit, clear of those that Tailscale uses: the packet is part of a connection from outside, and skips the exit. */
 export const INBOUND_BIT = 0x0200_0000;
-/**
- * The mark of a packet that the gate has admitted, until it is on Tailscale's link. This plus a link's index
- * marks a packet that is to leave by that link. No other program's rules see either.
- */
-export const SPLICE_MARK = 0x7700_0000;
+/** This plus a link's index marks a packet that is to leave by that link. No other program's rules see it. */
+const SPLICE_MARK = 0x7700_0000;
+/** The gate has admitted the packet, which is not yet on Tailscale's link. The other bits say which rules did so. */
+export const ADMITTED = { value: 0x7780_0000, mask: 0xff80_0000 } as const;
 export const TAILSCALE_MARK = { value: 0x80000, mask: 0xff0000 } as const;
 
 export const TABLE = {

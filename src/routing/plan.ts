@@ -67,7 +67,10 @@ function planTunnels({ links, routed, ports }: PlanInput, snapshot: HostSnapshot
     routes,
     rules: inOwnTable.flatMap((route) => longestPrefixRules(route, snapshot)),
     inet: [
-      ...guardChains(snapshot),
+      ...guardChains(
+        snapshot,
+        routed.some(({ isTransparent }) => !isTransparent),
+      ),
       ...(strictlyChecked.length > 0 ? [tailscaledRepliesChain(strictlyChecked)] : []),
       ...stableSourceChains(snapshot, rangesOf(ports)),
     ],

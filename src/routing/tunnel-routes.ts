@@ -8,6 +8,7 @@ export type Table = 'auto' | 'off' | number;
 
 export interface TunnelRouting {
   readonly interface: string;
+  readonly isTransparent: boolean;
   readonly addresses: readonly Cidr[];
   readonly allowedIps: readonly Cidr[];
   readonly table: Table;

@@ -23,6 +23,7 @@ export function planTransparent(services: Services, snapshot: HostSnapshot): Fea
     ownPorts: acls.policy?.ownPorts ?? [],
     ownRoutes: acls.policy?.ownRoutes ?? [],
     gateLink,
+    outlet: acls.link.outlet,
     leaseSeconds,
   };
   return planSplice(routing, snapshot);

@@ -15,6 +15,7 @@ import type { HostQueries } from '../host/queries.ts';
 import type { Reconcile } from '../host/reconciler.ts';
 import type { RoutingWatch } from '../host/routing-watch.ts';
 import type { SpliceSupport } from '../host/splice/support.ts';
+import type { ReadTailscaleLink } from '../host/splice/tailscale-link.ts';
 import type { Units } from '../host/units.ts';
 import type { WireGuard } from '../host/wireguard/backends.ts';
 import type { Dial } from '../protocol/dial.ts';
@@ -66,6 +67,7 @@ export interface Platform {
   readonly routing: RoutingWatch;
   readonly units: Units;
   readonly spliceSupport: SpliceSupport;
+  readonly readTailscaleLink: ReadTailscaleLink;
   /** Calls back when our nftables table has been loaded from scratch, and so has no lease. */
   onTableEmptied(listener: () => void): void;
   /** Has the kernel grant that many times the usual lease. */

@@ -170,6 +170,7 @@ function describeRoutes({ acls, controllers }: Services, tunnel: Tunnel): Partia
 function whyNoRoutes(host: string, support: RouteSupport | undefined): string | undefined {
   if (support === undefined) return `${host} runs wirescale 2.0.0, which cannot carry routes`;
   if (support === 'off') return `${host} has "carry-routes = false" in daemon.ini`;
+  if (support === 'flowtable') return `${host} has an nftables flowtable, which forwards past the tunnel's rules`;
   return support === 'userspace' ? `tailscaled on ${host} forwards in its own process, not in the kernel` : undefined;
 }
 

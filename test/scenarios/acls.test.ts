@@ -21,10 +21,10 @@ const lab = shareLab(async (lab) => {
       set other { typeof meta mark . meta nfproto . meta l4proto; flags dynamic; size 4096; }
       # Both ways end on tailscale0. Only ahead of wirescale's own first chain does the gate's mark tell them apart.
       chain in { type filter hook prerouting priority -2147483647; iifname != tailscale0 accept
-        th sport 20000-29999 meta l4proto { tcp, udp } add @arrived { meta mark . meta nfproto . meta l4proto . th dport } drop
-        meta l4proto gre add @other { meta mark . meta nfproto . meta l4proto } drop
-        icmp type echo-request add @other { meta mark . meta nfproto . meta l4proto } drop
-        icmpv6 type echo-request add @other { meta mark . meta nfproto . meta l4proto } drop
+        th sport 20000-29999 meta l4proto { tcp, udp } add @arrived { meta mark & 0xff800000 . meta nfproto . meta l4proto . th dport } drop
+        meta l4proto gre add @other { meta mark & 0xff800000 . meta nfproto . meta l4proto } drop
+        icmp type echo-request add @other { meta mark & 0xff800000 . meta nfproto . meta l4proto } drop
+        icmpv6 type echo-request add @other { meta mark & 0xff800000 . meta nfproto . meta l4proto } drop
       }
       chain out { type filter hook postrouting priority 2147483646; }
     }`);
@@ -61,7 +61,7 @@ async function verdicts(from: Host, to: Host) {
   const listing = await to.sh('nft -n list set inet witness arrived; nft -n list set inet witness other');
   const by = (mark: string) =>
     [...listing.matchAll(new RegExp(`${mark} \\. ([\\w. ]*\\w)`, 'g'))].map(([, what]) => what).sort();
-  return { tunnel: by('0x77000000'), tailscale: by('0x00000000') };
+  return { tunnel: by('0x77800000'), tailscale: by('0x00000000') };
 }
 
 /** Gives what each direction lets through, once the tunnel has caught up with tailscaled. */

@@ -66,7 +66,17 @@ describe.concurrent('the iptables options', () => {
 
     await bob.sh(FIREWALLS[name].flush);
     await until('the repair', () => seenAs(alice));
+    const [save, restore] =
+      name === 'only nft'
+        ? ['echo flush table inet site; nft list table inet site', 'nft -f -']
+        : [
+            'iptables -S FORWARD | grep wirescale-',
+            '{ echo "*filter"; cat; echo COMMIT; } | iptables-restore --noflush',
+          ];
+    const saved = await bob.sh(save);
     await alice.sh('wirescale down bob');
+    await asBefore();
+    await bob.sh(restore, `${saved}\n`);
     await asBefore();
   });
 

@@ -44,7 +44,7 @@ const lab = shareLab(async (lab) => {
       set seen_ip { type mark . ipv4_addr . ipv4_addr . inet_proto . inet_service; flags dynamic; size 8192; }
       set seen_ip6 { type mark . ipv6_addr . ipv6_addr . inet_proto . inet_service; flags dynamic; size 8192; }
       chain in { type filter hook prerouting priority -2147483647; iifname tailscale0 th sport 20000-29999 goto note; }
-      chain note { ${['ip', 'ip6'].map((ip) => `add @seen_${ip} { meta mark . ${ip} saddr . ${ip} daddr . meta l4proto . th dport } drop;`).join(' ')} }
+      chain note { ${['ip', 'ip6'].map((ip) => `add @seen_${ip} { meta mark & 0xff800000 . ${ip} saddr . ${ip} daddr . meta l4proto . th dport } drop;`).join(' ')} }
       chain out { type filter hook postrouting priority 2147483646; }
     }`);
   }
@@ -82,7 +82,7 @@ async function verdicts(from: Host, to: Host) {
   const listing = await to.sh('nft -n list set inet witness seen_ip; nft -n list set inet witness seen_ip6');
   const by = (mark: string) =>
     [...listing.matchAll(new RegExp(`${mark} \\. ([\\w.: ]*\\w)`, 'g'))].map(([, what]) => what).sort();
-  return { tunnel: by('0x77000000'), tailscale: by('0x00000000') };
+  return { tunnel: by('0x77800000'), tailscale: by('0x00000000') };
 }
 
 async function compare(from: Host, to: Host) {

@@ -1,15 +1,7 @@
 // What the splice must do whatever the host is like: fail closed, leave nothing, and work with version 2.0.0.
 import { expectClosedAfter, expectSavedRulesetToLoad, LOSSES } from '../lab/other-hosts/fail-closed.ts';
 import { echoes, startEcho } from '../lab/other-hosts/probes.ts';
-import {
-  scenario as alone,
-  awaitBothEnds,
-  expect,
-  expectFailure,
-  remember,
-  startTransfer,
-  until,
-} from '../lab/scenario.ts';
+import { scenario as alone, awaitBothEnds, expect, remember, startTransfer, until } from '../lab/scenario.ts';
 import { seenAs, serveSourceAddress } from '../lab/web.ts';
 
 const scenario = alone.concurrent;
@@ -93,14 +85,6 @@ scenario('when one end falls back, the other follows without any traffic to show
   await awaitBothEnds(alice, bob, 'up');
   await bob.write('/run/spoil.js', "if (path === 'debug') delete reply.PacketFilter");
   await alice.daemon.says('back on Tailscale: bob has moved its own traffic there');
-});
-
-scenario('qdiscs that leave no room for our filter are named, and nothing is left', async ({ lab }) => {
-  const { alice } = await lab.transparentPair();
-  await alice.sh('tc qdisc add dev tailscale0 ingress; tc qdisc add dev tailscale0 root pfifo');
-  const asBefore = await remember(alice);
-  expectFailure(await alice.wirescale('upgrade bob'), 1, 'host-failure', /root qdisc, pfifo, takes no filters.*clsact/);
-  await asBefore();
 });
 
 scenario.for(['alice', 'bob'])(

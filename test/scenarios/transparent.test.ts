@@ -67,11 +67,13 @@ scenario('a stopped daemon, a filter in the way, a flush and "tailscale down" ea
   await bob.startDaemon();
   await transfer.goesByTunnel();
 
-  // This one lets every packet through to tailscaled before ours is asked.
-  await bob.sh("tc filter add dev tailscale0 egress priority 1 bpf da bytecode '1,6 0 0 0'");
+  // This takes the marks off, so every packet goes to tailscaled.
+  await bob.nft(
+    'table netdev site { chain out { type filter hook egress device tailscale0 priority 0; meta mark set 0; }; }',
+  );
   await transfer.goesByTailscale();
   await awaitBothEnds(alice, bob, 'fallback');
-  await bob.sh('tc filter delete dev tailscale0 egress priority 1');
+  await bob.nft('delete table netdev site');
   await transfer.goesByTunnel();
 
   for (const damage of [

@@ -5,7 +5,7 @@ import { scenario as alone, awaitBothEnds, expect, until } from '../lab/scenario
 
 const scenario = alone.concurrent;
 const PORT = 7;
-const WAY_BY_MARK = { '0x77000000': 'tunnel', '0x00000000': 'tailscale' };
+const WAY_BY_MARK = { '0x77800000': 'tunnel', '0x00000000': 'tailscale' };
 
 /** A request says how many milliseconds apart the pushes are to come. The first comes at once. */
 const SERVER = `const socket = dgram.createSocket('udp6').bind(${PORT}, () => console.log('listening'));
@@ -23,7 +23,7 @@ async function clientAndServer(lab: Lab, hosts?: { alice: Host; bob: Host }) {
   for (const host of [alice, bob])
     await host.nft(`table inet witness {
       set came { typeof udp dport . meta mark; flags dynamic; size 1024; }
-      chain in { type filter hook prerouting priority -2147483647; iifname tailscale0 udp sport ${host === alice ? PORT : '5000-5999'} add @came { udp dport . meta mark }; }
+      chain in { type filter hook prerouting priority -2147483647; iifname tailscale0 udp sport ${host === alice ? PORT : '5000-5999'} add @came { udp dport . meta mark & 0xff800000 }; }
     }`);
 
   async function upgrade() {
@@ -124,7 +124,9 @@ scenario(
     expect(await newer.next()).toBe('tunnel');
 
     // The ACLs open port 1 and no other. bob sends to both, first as the rules choose and then all through the tunnel.
-    await alice.nft('add rule inet witness in iifname tailscale0 udp sport 8 add @came { udp dport . meta mark }');
+    await alice.nft(
+      'add rule inet witness in iifname tailscale0 udp sport 8 add @came { udp dport . meta mark & 0xff800000 }',
+    );
     const mark = 0x77000000 + Number(await bob.sh('cat /sys/class/net/alice/ifindex'));
     for (const rule of ['', `udp sport 8 meta mark set ${mark}`]) {
       await alice.nft('flush set inet witness came');

@@ -271,7 +271,7 @@ test('a packet filter is refused, or compiles to nothing but numbers and address
     const { inet } = await splicePlan({ netmap: JSON.parse(netmap), prefs: { AdvertiseRoutes: ['10.1.0.0/16'] } });
     return formatTable('inet t', inet);
   }
-  const words = (ruleset: string) => ruleset.split(/[\s,]+/).filter((word) => !/^[\da-f:./-]*$/.test(word));
+  const words = (ruleset: string) => ruleset.split(/[\s,]+/).filter((word) => !/^(0x)?[\da-f:./-]*$/.test(word));
   const vocabulary = new Set([...words(await compile(JSON.stringify(sample))), 'udp']);
   async function check(netmap: string) {
     try {

@@ -18,9 +18,11 @@ import { listRules } from '../../host/netlink/rules.ts';
 import { NETLINK_ROUTE, type Netlink, openNetlink } from '../../host/netlink/socket.ts';
 import { findProgram, run } from '../../host/programs.ts';
 import { createSpliceSupport } from '../../host/splice/support.ts';
+import { createTailscaleLinkReader } from '../../host/splice/tailscale-link.ts';
 import { hasSystemd, systemctl } from '../../host/systemd.ts';
 import { createWireGuard } from '../../host/wireguard/backends.ts';
 import { PRIORITY, ROUTE_PROTOCOL, TABLE, TAILSCALE_MARK } from '../../routing/numbers.ts';
+import { chooseOutlet } from '../../routing/splice/outlet.ts';
 import { hasExpired, usableSelf } from '../../tailnet/identity.ts';
 import { createLocalApi, type LocalApi } from '../../tailnet/local-api.ts';
 import { listUnscopedPeers, readUnscopedStatus } from '../../tailnet/peer-list.ts';
@@ -157,17 +159,23 @@ async function firewall(isRoot: boolean): Promise<Result> {
 
 /** An obstacle is a failure if root has asked for transparent tunnels, and otherwise a warning. */
 async function transparentTunnels(api: LocalApi, route: Netlink, settings: DaemonSettings): Promise<Result | []> {
-  const { accept, auto, 'bypass-flow-logs': mayBypass } = settings;
+  const { accept, auto, 'on-demand': onDemand, 'bypass-flow-logs': mayBypass } = settings;
   // The checks of Tailscale and the firewall report these obstacles.
   const status = await readUnscopedStatus(api).catch(expecting('tailscale-unavailable'));
   if (status?.state !== 'Running' || !status.hasTun || !(await findProgram('nft'))) return [];
   try {
     await createPolicyReader({ api, readStatus: async () => status, mayBypassFlowLogs: () => mayBypass })(new Set());
     await createSpliceSupport(route)();
+    const link = await createTailscaleLinkReader(route, () => usableSelf(status).addresses)();
+    if (link) chooseOutlet(link, settings);
+    if (settings['carry-routes'] && (await openNetfilter().hasFlowtable())) {
+      const fix = 'To carry those too, remove it; "nft list flowtables" shows it.';
+      return warning('This host has an nftables flowtable, so subnet routes and exit traffic stay on Tailscale.', fix);
+    }
     return ok(`This host can enforce the tailnet's ACLs. It accepts ${describeSelectors(accept)}.`);
   } catch (error) {
     const { message, hint } = toWirescaleError(error);
-    return (accept.length + auto.length > 0 ? failure : warning)(message, hint);
+    return (accept.length + auto.length + onDemand.length > 0 ? failure : warning)(message, hint);
   }
 }
 

@@ -1,6 +1,6 @@
 import { FAMILIES } from '../../common/address.ts';
 import { now } from '../../common/async.ts';
-import { HOST } from '../../common/durations.ts';
+import { HOST, HOST_WATCH } from '../../common/durations.ts';
 import { type Log, orLog } from '../../common/report.ts';
 import type { Accept } from '../../routing/model.ts';
 import { IP } from '../../routing/nft.ts';
@@ -22,18 +22,28 @@ export function isFirewalld({ table }: BaseChain): boolean {
   return table === 'firewalld';
 }
 
-export function createAccepts({ revision, baseChains }: Netfilter, log: Log): Accepts {
+export function createAccepts(
+  { revision, baseChains, hasAccepts }: Netfilter,
+  log: Log,
+  findTools = findIptables,
+): Accepts {
   let checked: { accepts: string; revision: number; at: number; hasLegacy: boolean } | undefined;
   let outOfReach: BaseChain[] = [];
   let isFirstEdit = true;
+  let hasWantedAny = false;
 
-  function isCurrent(accepts: readonly Accept[]): boolean {
+  /** A saved copy of the host's firewall can bring back rules of ours, so it is watched even while none is wanted. */
+  async function isCurrent(accepts: readonly Accept[]): Promise<boolean> {
     if (checked?.accepts !== JSON.stringify(accepts)) return false;
-    if (accepts.length === 0) return true;
-    return (
-      checked.revision === revision('foreign') &&
-      !(checked.hasLegacy && now() - checked.at > HOST.legacyIptablesPollMs / 2)
-    );
+    const pollMs = hasWantedAny ? HOST.legacyIptablesPollMs : HOST_WATCH.longestPauseMs;
+    if (checked.hasLegacy && now() - checked.at > pollMs / 2) return false;
+    const current = revision('foreign');
+    if (checked.revision === current) return true;
+    // Asking over netlink spares a host whose firewall changes often from a run of iptables each time.
+    if (accepts.length > 0) return false;
+    for (const chain of await baseChains()) if (await hasAccepts(chain)) return false;
+    checked.revision = current;
+    return true;
   }
 
   /** A native rule in a chain that iptables manages makes that chain unreadable to it, which breaks Docker. */
@@ -71,16 +81,17 @@ export function createAccepts({ revision, baseChains }: Netfilter, log: Log): Ac
 
   return {
     async ensure(accepts) {
-      if (isCurrent(accepts)) return false;
+      hasWantedAny ||= accepts.length > 0;
+      if (await isCurrent(accepts)) return false;
       checked = undefined;
       const before = revision('foreign');
-      const tools = (await Promise.all(FAMILIES.map(findIptables))).flat();
+      const tools = (await Promise.all(FAMILIES.map(findTools))).flat();
       const hasChanged = await edit(tools, accepts);
       const hasLegacy = tools.some(({ isLegacy }) => isLegacy);
       checked = { accepts: JSON.stringify(accepts), revision: before, at: now(), hasLegacy };
       return hasChanged;
     },
     outOfReach: () => outOfReach,
-    needsPolling: () => checked?.hasLegacy === true && checked.accepts !== '[]',
+    needsPolling: () => checked?.hasLegacy === true && hasWantedAny,
   };
 }

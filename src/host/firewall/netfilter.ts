@@ -9,17 +9,24 @@ import { Attributes, text } from '../netlink/attributes.ts';
 import type { Message } from '../netlink/messages.ts';
 import { subscribe } from '../netlink/notifications.ts';
 import { NETLINK_NETFILTER, openNetlink } from '../netlink/socket.ts';
-import type { Hook } from './tagged.ts';
+import { type Hook, TAG_PREFIX } from './tagged.ts';
 
 const NFTABLES = 10 << 8;
-const GET = { TABLE: NFTABLES | 1, CHAIN: NFTABLES | 4, RULE: NFTABLES | 7, ELEMENTS: NFTABLES | 13 } as const;
-const FAMILY = { inet: 1, netdev: 5 } as const;
+const GET = {
+  TABLE: NFTABLES | 1,
+  CHAIN: NFTABLES | 4,
+  RULE: NFTABLES | 7,
+  ELEMENTS: NFTABLES | 13,
+  FLOWTABLE: NFTABLES | 23,
+} as const;
+const FAMILY = { inet: 1, ip: 2, netdev: 5, ip6: 10 } as const;
+const IP_FAMILIES = ['inet', 'ip', 'ip6'] as const;
 /** Tables, chains, rules and sets all name their table in this attribute. */
 const NFTA_TABLE = 1;
 const CHAIN = { NAME: 3, HOOK: 4, TYPE: 7 } as const;
+const NFTA_RULE_CHAIN = 2;
 const NFTA_HOOK_HOOKNUM = 1;
 const HOOK_BY_NUMBER: Readonly<Record<number, Hook>> = { 1: 'input', 2: 'forward' };
-const IP_FAMILY_BY_NUMBER: Readonly<Record<number, string>> = { 1: 'inet', 2: 'ip', 10: 'ip6' };
 const NFNLGRP_NFTABLES = 7;
 /** The notifications of a set's elements coming and going, and of a transaction's end. */
 const NOT_STRUCTURAL = [12, 14, 15, 30].map((type) => NFTABLES | type);
@@ -31,7 +38,7 @@ const NFTA_COUNTER_BYTES = 1;
 const HEADER_BYTES = 4;
 
 export interface BaseChain {
-  readonly family: string;
+  readonly family: (typeof IP_FAMILIES)[number];
   readonly table: string;
   readonly name: string;
   readonly hook: Hook;
@@ -44,8 +51,11 @@ export interface Netfilter {
   onChange(listener: () => void): void;
   /** Other programs' chains that can drop what comes in or is forwarded. */
   baseChains(): Promise<BaseChain[]>;
+  /** Whether that chain has one of our ACCEPT rules, be it written by nft or by iptables. */
+  hasAccepts(chain: BaseChain): Promise<boolean>;
+  hasFlowtable(): Promise<boolean>;
   /** Changes with the chains and rules of our table, but not with the elements of its sets. Empty if there is no table. */
-  fingerprint(family: keyof typeof FAMILY): Promise<string>;
+  fingerprint(family: 'inet' | 'netdev'): Promise<string>;
   /** The byte counter of each address in a set of our inet table. Empty if there is no such set. */
   bytesByAddress(set: string): Promise<Map<string, number>>;
 }
@@ -69,6 +79,12 @@ export function openNetfilter(log?: Log): Netfilter {
     },
     onChange: changes.onChange,
     baseChains: async () => (await socket.dump(GET.CHAIN, [Buffer.alloc(HEADER_BYTES)])).flatMap(decodeBaseChain),
+    async hasAccepts({ family, table, name }) {
+      const question = [Buffer.of(FAMILY[family], 0, 0, 0), text(NFTA_TABLE, table), text(NFTA_RULE_CHAIN, name)];
+      const rules = await socket.dump(GET.RULE, question).catch(ignoring('ENOENT'));
+      return rules?.some((rule) => rule.includes(TAG_PREFIX)) ?? false;
+    },
+    hasFlowtable: async () => (await socket.dump(GET.FLOWTABLE, [Buffer.alloc(HEADER_BYTES)])).length > 0,
     async fingerprint(family) {
       const question = [Buffer.of(FAMILY[family], 0, 0, 0), text(NFTA_TABLE, NFT_TABLE)];
       const hash = createHash('sha256');
@@ -100,7 +116,7 @@ function decodeBaseChain(message: Buffer): BaseChain[] {
   const chain = new Attributes(message, HEADER_BYTES);
   const table = chain.text(NFTA_TABLE) ?? '';
   const name = chain.text(CHAIN.NAME) ?? '';
-  const family = IP_FAMILY_BY_NUMBER[message.readUInt8()];
+  const family = IP_FAMILIES.find((each) => FAMILY[each] === message.readUInt8());
   const hook = HOOK_BY_NUMBER[chain.nested(CHAIN.HOOK).bytes(NFTA_HOOK_HOOKNUM, 4)?.readUInt32BE() ?? -1];
   const isForeignFilter = chain.text(CHAIN.TYPE) === 'filter' && table !== NFT_TABLE;
   // nft's own syntax has no way to write other names.

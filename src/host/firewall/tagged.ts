@@ -5,7 +5,8 @@ import type { Accept } from '../../routing/model.ts';
 export const HOOKS = ['input', 'forward'] as const;
 export type Hook = (typeof HOOKS)[number];
 
-const TAG_FORMAT = /comment "?(wirescale-[0-9a-f]{8})\b/;
+export const TAG_PREFIX = 'wirescale-';
+const TAG_FORMAT = new RegExp(`comment "?(${TAG_PREFIX}[0-9a-f]{8})\\b`);
 
 export function acceptsAt(hook: Hook, accepts: readonly Accept[]): Accept[] {
   return accepts.filter(({ kind }) => (kind === 'input' || kind === 'port') === (hook === 'input'));
@@ -13,7 +14,7 @@ export function acceptsAt(hook: Hook, accepts: readonly Accept[]): Accept[] {
 
 /** The rule's comment. It tells the rule from others without parsing how each program prints it. */
 export function tagFor(accept: Accept): string {
-  return `wirescale-${createHash('sha256').update(JSON.stringify(accept)).digest('hex').slice(0, 8)}`;
+  return `${TAG_PREFIX}${createHash('sha256').update(JSON.stringify(accept)).digest('hex').slice(0, 8)}`;
 }
 
 export interface Edit {

@@ -4,8 +4,9 @@ import { Attributes, nested, text, u32 } from './attributes.ts';
 import { type Netlink, NLM_F_CREATE, NLM_F_EXCL } from './socket.ts';
 
 const RTM = { NEWLINK: 16, DELLINK: 17, GETLINK: 18, SETLINK: 19 } as const;
-const IFLA = { IFNAME: 3, MTU: 4, LINKINFO: 18, GROUP: 27, EXT_MASK: 29 } as const;
+const IFLA = { IFNAME: 3, MTU: 4, LINKINFO: 18, GROUP: 27, EXT_MASK: 29, XDP: 43 } as const;
 const IFLA_INFO_KIND = 1;
+const IFLA_XDP_ATTACHED = 2;
 const RTEXT_FILTER_SKIP_STATS = 8;
 const IFF_UP = 1;
 const HEADER_BYTES = 16;
@@ -18,6 +19,7 @@ export interface Link {
   readonly group: number;
   readonly mtu: number;
   readonly up: boolean;
+  readonly hasXdp: boolean;
 }
 
 export async function listLinks(route: Netlink): Promise<Link[]> {
@@ -67,5 +69,6 @@ function decode(data: Buffer): Link {
     group: attributes.u32(IFLA.GROUP) ?? 0,
     mtu: attributes.u32(IFLA.MTU) ?? 0,
     up: (data.readUInt32LE(8) & IFF_UP) !== 0,
+    hasXdp: Boolean(attributes.nested(IFLA.XDP).bytes(IFLA_XDP_ATTACHED, 1)?.readUInt8()),
   };
 }

@@ -21,7 +21,7 @@ export interface SpliceView {
 }
 
 export function hopChanges(route: Netlink, links: readonly Link[], splice: Splice | null): Change[] {
-  const hop = links.find(({ name, group }) => name === HOP_LINK && group === LINK_GROUP);
+  const hop = findHop(links);
   if (!splice || (hop?.up && hop.mtu === HOP_MTU)) return [];
   async function make(): Promise<void> {
     if (!hop) await createLink(route, HOP_LINK, 'ifb', LINK_GROUP);
@@ -30,56 +30,81 @@ export function hopChanges(route: Netlink, links: readonly Link[], splice: Splic
   return [change(`make the link ${HOP_LINK}`, make, ...usersOf(splice))];
 }
 
-export function inboundChanges(route: Netlink, view: SpliceView, splice: Splice | null): Change[] {
-  const { links, qdiscs, tailscale } = view;
+/** Has the hop pass what the gate's next rules admit. It comes before they are loaded, so that no packet is lost. */
+export function nextGateChanges(
+  route: Netlink,
+  { links, qdiscs, tailscale }: SpliceView,
+  splice: Splice | null,
+): Change[] {
+  const hop = findHop(links);
+  const mark = splice?.admittedMark;
+  if (!hop || !mark || !tailscale) return [];
+  const packetType = splice.gateLink === HOP_LINK ? undefined : 'host';
+  async function feedTailscale({ index }: Link, handle: number, target: Link): Promise<boolean> {
+    if (!clsactOf(qdiscs, index)) await tc.addQdisc(route, tc.clsactOn(index));
+    return ensureRedirect(route, tc.egressOf(index), { handle, mark, packetType }, target);
+  }
+  return [change("lead the hop to Tailscale's link", () => feedTailscale(hop, mark, tailscale), ...splice.links)];
+}
+
+export function inboundChanges(route: Netlink, { links, qdiscs }: SpliceView, splice: Splice | null): Change[] {
   const ours = links.filter(({ group }) => group === LINK_GROUP);
-  const clsactOf = ({ index }: Link): tc.Qdisc | undefined =>
-    qdiscs.find(({ linkIndex, parent }) => linkIndex === index && parent === tc.PARENT.clsact);
   const tunnels = ours.filter(({ name }) => splice?.links.includes(name));
   const cuts = ours.flatMap((link) => {
-    const qdisc = clsactOf(link);
+    const qdisc = clsactOf(qdiscs, link.index);
     if (qdisc?.block !== BLOCK || tunnels.includes(link)) return [];
     return [change(`cut ${link.name} off from the gate`, () => tc.deleteQdisc(route, qdisc), link.name)];
   });
-  const hop = ours.find(({ name }) => name === HOP_LINK);
+  const hop = findHop(links);
   const gate = links.find(({ name }) => name === splice?.gateLink);
   if (!splice || !hop || !gate || tunnels.length === 0) return cuts;
 
-  const isOnLoopback = gate !== hop;
   async function join(link: Link): Promise<void> {
     await closeIpStack(link);
     await tc.addQdisc(route, { ...tc.clsactOn(link.index), block: BLOCK });
   }
-  async function feedTailscale(from: Link): Promise<boolean> {
-    if (!clsactOf(from)) await tc.addQdisc(route, tc.clsactOn(from.index));
-    return redirectAll(route, tc.egressOf(from.index), tailscale, isOnLoopback ? 'host' : undefined);
+  async function refuseFormerGates(place: tc.FilterPlace): Promise<boolean> {
+    const stale = (await tc.listFilters(route, place)).filter(
+      ({ handle }) => handle && handle !== splice?.admittedMark,
+    );
+    for (const filter of stale) await tc.deleteFilter(route, place, filter);
+    return stale.length > 0;
   }
+  const packetType = gate === hop ? undefined : 'otherhost';
   const feedGate = (): Promise<boolean> =>
-    redirectAll(route, tc.sharedBlock(BLOCK), gate, isOnLoopback ? 'otherhost' : undefined);
+    ensureRedirect(route, tc.sharedBlock(BLOCK), { handle: 1, packetType }, gate);
   return [
     ...cuts,
-    change("lead the hop to Tailscale's link", () => feedTailscale(hop), ...splice.links),
+    change(
+      "close the hop to the gate's former rules",
+      () => refuseFormerGates(tc.egressOf(hop.index)),
+      ...splice.links,
+    ),
     ...tunnels
-      .filter((link) => clsactOf(link)?.block !== BLOCK)
+      .filter(({ index }) => clsactOf(qdiscs, index)?.block !== BLOCK)
       .map((link) => change(`add a qdisc to ${link.name}`, () => join(link), link.name)),
     change('lead the transparent tunnels to the gate', feedGate, ...splice.links),
   ];
 }
 
-/** Makes every packet at that place arrive on the target link. Resolves to whether anything changed. */
-async function redirectAll(
+function findHop(links: readonly Link[]): Link | undefined {
+  return links.find(({ name, group }) => name === HOP_LINK && group === LINK_GROUP);
+}
+
+function clsactOf(qdiscs: readonly tc.Qdisc[], index: number): tc.Qdisc | undefined {
+  return qdiscs.find(({ linkIndex, parent }) => linkIndex === index && parent === tc.PARENT.clsact);
+}
+
+/** Makes packets at that place arrive on the target link. Resolves to whether anything changed. */
+async function ensureRedirect(
   route: Netlink,
   place: tc.FilterPlace,
-  target: Link | undefined,
-  packetType: tc.Redirect['packetType'],
+  redirect: Pick<tc.Redirect, 'handle' | 'mark' | 'packetType'>,
+  { index: linkIndex }: Link,
 ): Promise<boolean> {
-  const ours = { priority: 1, handle: 1 };
   const filters = await tc.listFilters(route, place);
-  const filter = filters.find(({ priority, handle }) => priority === ours.priority && handle === ours.handle);
-  if (filter?.target === target?.index) return false;
-  if (target)
-    await tc.addRedirect(route, place, { ...ours, packetType, to: { linkIndex: target.index, side: 'ingress' } });
-  else if (filter) await tc.deleteFilter(route, place, filter);
+  if (filters.some(({ handle, target }) => handle === redirect.handle && target === linkIndex)) return false;
+  await tc.addRedirect(route, place, { ...redirect, priority: 1, to: { linkIndex, side: 'ingress' } });
   return true;
 }
 

@@ -62,6 +62,12 @@ async function tryPieces(route: Netlink, { name, index }: Link): Promise<string>
   return 'lo';
 }
 
+/** Before Linux 6.16 a chain can hook only a link that exists, so a saved ruleset with one would not load at boot. */
+export function hasEgressHook(): Promise<boolean> {
+  const chain = `chain trial { type filter hook egress device "${NO_SUCH_LINK}" priority 0; }`;
+  return succeeds(runWithInput('nft', ['--check', '-f', '-'], `table netdev ${TRIAL_LINK} {\n${chain}\n}\n`));
+}
+
 /** Has the kernel check the chains, and keeps none. */
 function tryIngressChains(link: string, ...netdevRules: string[]): Promise<string> {
   const table = (family: string, rules: string[]): string =>
@@ -77,7 +83,7 @@ function succeeds(attempt: Promise<unknown>): Promise<boolean> {
   );
 }
 
-async function needing(module: string, attempt: Promise<unknown>): Promise<void> {
+export async function needing(module: string, attempt: Promise<unknown>): Promise<void> {
   await attempt.catch((error: unknown) => {
     throw UNKNOWN_KIND.includes(errnoOf(error) ?? '')
       ? lacksModule(module)

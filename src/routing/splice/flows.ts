@@ -6,8 +6,8 @@ import { FAMILIES, type Family, familyOf, singleAddress } from '../../common/add
 import { formatRange } from '../../common/ports.ts';
 import type { Grant } from '../../tailnet/packet-filter.ts';
 import type { AddressPair } from '../../tailnet/policy.ts';
-import { type Chain, chain, type Declaration, dynamicSet, forAddresses, hex, IP, type Rules } from '../nft.ts';
-import { SPLICE_MARK } from '../numbers.ts';
+import { type Chain, chain, type Declaration, dynamicSet, forAddresses, hasMark, hex, IP, type Rules } from '../nft.ts';
+import { ADMITTED } from '../numbers.ts';
 import { type AdmittedPeer, byNetwork, dispatch, FIELDS, nameFor, type Opening } from './peers.ts';
 
 /** The protocols whose replies tailscaled admits only if it carried the request. */
@@ -22,9 +22,12 @@ const LASTS = { sent: '10m', heard: '2m', justHeard: '2s' } as const;
 /** `sent` has as many as conntrack keeps on most hosts. Memory is taken only as a set fills. */
 const SIZE = { sent: 262_144, spare: 65_536, heard: 65_536, justHeard: 4096 } as const;
 
+/** This turns on conntrack for the whole host, so it is used only for older peers. */
 const IS_REQUEST = 'ct direction original';
-const CAME_BY_TUNNEL = `meta mark ${hex(SPLICE_MARK)}`;
-const CAME_BY_TAILSCALE = `meta mark != ${hex(SPLICE_MARK)}`;
+const CAME_BY_TUNNEL = hasMark(ADMITTED);
+const CAME_BY_TAILSCALE = `meta mark & ${hex(ADMITTED.mask)} != ${hex(ADMITTED.value)}`;
+/** Linux sends its own packets with a TTL of 64, and Tailscale leaves that as it is. */
+const WAS_FORWARDED = { 4: 'ip ttl != 64', 6: 'ip6 hoplimit != 64' } as const;
 
 export function flowSets(admitted: readonly AdmittedPeer[]): Declaration[] {
   return [
@@ -59,19 +62,19 @@ export function hearingChains(admitted: readonly AdmittedPeer[]): Declaration[] 
 
 function hearingChain(peer: AdmittedPeer): Chain {
   const { pairs, isCarrying, routed, udp } = peer;
-  const isRecordWhole = udp && !udp.isFull;
+  // A packet that came by the tunnel has been recorded. One that came by Tailscale may not have been, if the peer is an
+  // older version or has no room, or if it forwarded the packet: a flowtable or a BPF program can do that past its rules.
+  const mayBeUnrecorded = (family: Family): string =>
+    `${CAME_BY_TAILSCALE} ${udp && !udp.isFull ? WAS_FORWARDED[family] : `meta nfproto ipv${family}`}`;
   const noteJustHeard = forFlows('in', (family, flow) => `${CAME_BY_TUNNEL} update @just_heard${family} { ${flow} }`);
   return chain(
     nameFor('hear', peer),
     forFlows('in', (family, flow) => `${CAME_BY_TAILSCALE} delete @just_heard${family} { ${flow} }`),
-    !isCarrying && noteJustHeard,
+    !isCarrying && !udp && noteJustHeard,
     matchOpenings(udp?.open ?? [], 'udp', 'answer').map((match) => `${match} return`),
-    // Unless the peer records all that it sends, only a packet that came by the tunnel is known to have been recorded.
-    !isRecordWhole && [
-      forFlows('in', (family, flow) => `${CAME_BY_TAILSCALE} delete @${heardSet(peer, family)} { ${flow} }`),
-      `${CAME_BY_TAILSCALE} return`,
-    ],
-    // Nor does it record routed traffic, unless that may use the tunnel.
+    forFlows('in', (family, flow) => `${mayBeUnrecorded(family)} delete @${heardSet(peer, family)} { ${flow} }`),
+    FAMILIES.map((family) => `${mayBeUnrecorded(family)} return`),
+    // The peer does not record routed traffic unless that may use the tunnel.
     !routed?.isSent &&
       forAddresses(
         pairs.map(({ self }) => self),
@@ -119,8 +122,9 @@ export function sendingChains(peer: AdmittedPeer): Chain[] {
         admittedThere.map((match) => `${match} ${byTunnel}`),
         forFlows('out', (family, flow) => `${renew(heardSet(peer, family), flow)} ${byTunnel}`),
       ],
-      // Only a reply may follow the peer into the tunnel, or the two ends of a call would keep each other there for good.
-      !isCarrying && [...new Set([IS_REQUEST, ...admittedThere])].map((match) => `${match} accept`),
+      // An older peer's tailscaled may never have seen the request, so a reply follows it into the tunnel. Nothing else
+      // does, or the two ends of a call would keep each other there for good.
+      !isCarrying && (udp ? 'accept' : `${IS_REQUEST} accept`),
       // After a fallback the tunnel may be dead, so it gets a reply only if the request has just come through it.
       forFlows('out', (family, flow) => `${flow} @just_heard${family} ${byTunnel}`),
     ),

@@ -10,15 +10,16 @@ import {
   type Chain,
   chain,
   type Declaration,
+  forwardTo,
   HOOK_PRIORITY,
-  hex,
+  hasMark,
   IP,
   namedSet,
   networkSet,
   quoted,
   type Rules,
 } from '../nft.ts';
-import { SPLICE_MARK } from '../numbers.ts';
+import { ADMITTED } from '../numbers.ts';
 import { aclChains } from './acl.ts';
 import { hearingChains, IS_FLOW } from './flows.ts';
 import { HAS_LAPSED } from './lease.ts';
@@ -33,6 +34,7 @@ import {
   type TransparentRouting,
 } from './peers.ts';
 
+/** What they admit goes to the chain `admit`. */
 export function gateChains(routing: TransparentRouting, { addresses }: HostSnapshot): Declaration[] {
   const { admitted, gateLink, ownPorts, ownRoutes } = routing;
   const selves = [...new Set(admitted.flatMap(({ pairs }) => pairs.map(({ self }) => singleAddress(self))))];
@@ -62,7 +64,6 @@ export function gateChains(routing: TransparentRouting, { addresses }: HostSnaps
       'drop',
     ),
     ...admitted.flatMap((peer) => aclChains(peer, ownPorts)),
-    chain('admit', `meta mark set ${hex(SPLICE_MARK)}`),
   ];
 }
 
@@ -79,7 +80,7 @@ export function arrivalChains(admitted: readonly AdmittedPeer[], { tailscaleLink
       'arrive',
       { hook: 'prerouting', priority: HOOK_PRIORITY.first },
       `iifname != ${quoted(tailscaleLink)} accept`,
-      `meta mark ${hex(SPLICE_MARK)} goto from_tunnel`,
+      `${hasMark(ADMITTED)} goto from_tunnel`,
       // A probe or test connection that came by Tailscale would prove nothing about the tunnel.
       [IS_PROBE, IS_TEST, IS_TEST_REPLY].map((test) => fromPeer.map((match) => `${test} ${match} drop`)),
       fromPeer.map((match) => `${match} goto from_tailscale`),
@@ -91,11 +92,9 @@ export function arrivalChains(admitted: readonly AdmittedPeer[], { tailscaleLink
   ];
 }
 
-/** The one chain of our netdev table. No other family can send a packet out of a link. */
+/** This goes in our netdev table, since no other family can send a packet out of a link. */
 export function forwardToHop(gateLink: string, hopIndex: number): Chain {
-  // nft would list a plain index as the link's name, and a saved ruleset would then not load without that link.
-  const hop = `numgen inc mod 1 offset ${hopIndex}`;
-  return ingressChain('to_hop', gateLink, 1, `meta mark ${hex(SPLICE_MARK)} fwd to ${hop}`);
+  return ingressChain('to_hop', gateLink, 1, `${hasMark(ADMITTED)} ${forwardTo(hopIndex)}`);
 }
 
 /** On the loopback, our packets are those that traffic control has labelled as for another host, which IP would drop. */

@@ -1,11 +1,13 @@
+import { createHash } from 'node:crypto';
 import type { HostSnapshot } from '../model.ts';
-import { baseChain, type Declaration, namedSet, quoted } from '../nft.ts';
-import { HOP_LINK } from '../numbers.ts';
+import { baseChain, chain, type Declaration, hex, namedSet, quoted } from '../nft.ts';
+import { ADMITTED, HOP_LINK } from '../numbers.ts';
 import type { FeaturePlan } from '../plan.ts';
 import { flowSets } from './flows.ts';
 import { arrivalChains, forwardToHop, gateChains } from './inbound.ts';
 import { leaseRules } from './lease.ts';
 import { outboundChains } from './outbound.ts';
+import { egressChains } from './outlet.ts';
 import { sharedSets, type TransparentRouting } from './peers.ts';
 
 /** For the links of transparent tunnels that nothing can splice, as when the daemon stops. */
@@ -14,28 +16,40 @@ export function planUnspliced(links: readonly string[]): FeaturePlan {
 }
 
 export function planSplice(routing: TransparentRouting, snapshot: HostSnapshot): FeaturePlan {
-  const { links, ruledLinks, gateLink, admitted } = routing;
+  const { links, ruledLinks, gateLink, outlet, admitted } = routing;
   const cutLinks = ruledLinks.filter((link) => !links.includes(link));
-  const plan = { links: [HOP_LINK], splice: { links, cutLinks, gateLink } };
+  const plan = { links: [HOP_LINK], splice: { links, cutLinks, gateLink, outlet } };
   if (ruledLinks.length === 0) return plan;
   // The rules need the hop's index, so the reconciler makes the hop first and then asks again.
   const hopIndex = snapshot.linkIndexes.get(HOP_LINK);
   if (hopIndex === undefined) return { ...plan, inet: onlyByTheGate(ruledLinks) };
   // A link that is cut off has no outbound filter either, so its packets must not be marked for one.
   const spliced = admitted.filter(({ device }) => links.includes(device));
+  const gate = [...sharedSets(admitted), ...gateChains(routing, snapshot)];
+  const admittedMark = markOf(gate);
   return {
     ...plan,
+    splice: { ...plan.splice, admittedMark },
     inet: [
       ...onlyByTheGate(ruledLinks),
       ...leaseRules(routing.leaseSeconds),
-      ...sharedSets(admitted),
       ...flowSets(admitted),
-      ...gateChains(routing, snapshot),
+      ...gate,
+      chain('admit', `meta mark set ${hex(admittedMark)}`),
       ...arrivalChains(admitted, snapshot),
       ...outboundChains(spliced, snapshot),
     ],
-    netdev: [forwardToHop(gateLink, hopIndex)],
+    netdev: [forwardToHop(gateLink, hopIndex), ...(outlet === 'egress-hook' ? egressChains(spliced, snapshot) : [])],
   };
+}
+
+/**
+ * A saved copy of our tables brings back old ACLs, and a lease with them. So the gate's mark is a digest of its rules, and
+ * the hop's tc filter, which no such copy includes, passes only the mark of the present ones.
+ */
+function markOf(gate: readonly Declaration[]): number {
+  const digest = createHash('sha256').update(JSON.stringify(gate)).digest().readUInt32LE();
+  return ADMITTED.value | (digest & ~ADMITTED.mask);
 }
 
 /** If a link's tc filter is missing, its packets would reach IP without passing the gate. */

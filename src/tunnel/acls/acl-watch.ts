@@ -13,6 +13,7 @@ import { hasRoutes } from '../state/states.ts';
 import { isTransparent, type Tunnel } from '../state/tunnel.ts';
 import { AllowedIps } from './allowed-ips.ts';
 import { Lease } from './lease.ts';
+import { OutletWatch } from './outlet-watch.ts';
 import { UdpReports } from './udp-reports.ts';
 
 const LARGE_TAILNET_NODES = 500;
@@ -29,6 +30,7 @@ export class AclWatch {
   /** Undefined until the kernel is known to be able to splice. */
   gateLink: string | undefined;
   readonly udp: UdpReports;
+  readonly link: OutletWatch;
   private readonly readPolicy: PolicyReader;
   private readonly lease: Lease;
   private readonly alarm = createAlarm();
@@ -51,6 +53,7 @@ export class AclWatch {
     this.readPolicy = createPolicyReader({ api, readStatus: tailnet.status, mayBypassFlowLogs });
     this.lease = new Lease(renewLease);
     this.udp = new UdpReports(platform);
+    this.link = new OutletWatch(platform);
   }
 
   /** The usual length of the lease. */
@@ -83,6 +86,8 @@ export class AclWatch {
   async read(): Promise<Policy> {
     this.retryKernelAt = now() + ACLS.retryKernelMs;
     this.gateLink = await this.platform.spliceSupport();
+    await this.link.look();
+    if (this.link.obstacle) throw this.link.obstacle;
     return this.readPolicy(new Set(this.tunnels().map(({ peer }) => peer.id)));
   }
 
@@ -132,6 +137,11 @@ export class AclWatch {
     if (this.policy?.hasRoutes) this.alarm.ring();
   }
 
+  /** The host's links or filters may have changed. */
+  async onHostChange(): Promise<void> {
+    if (this.tunnels().length > 0 && (await this.link.look())) await this.refresh();
+  }
+
   private get pollMs(): number {
     return (this.policy?.nodeCount ?? 0) > LARGE_TAILNET_NODES ? ACLS.largeTailnetPollMs : ACLS.pollMs;
   }
@@ -149,7 +159,7 @@ export class AclWatch {
   /** Publishes a new reading only once WireGuard is ready for what it routes. */
   private async update(tunnels: readonly Tunnel[], readAt: number): Promise<undefined> {
     const next = await this.read();
-    const support = !this.platform.settings()['carry-routes'] ? 'off' : next.routesInUserspace ? 'userspace' : 'yes';
+    const support = await this.routeSupportUnder(next);
     const widening = tunnels.map((tunnel) => {
       const networks = (support === 'yes' && next.peers.get(tunnel.peer.id)?.networks) || [];
       return this.allowedIpsOf(tunnel).widen([...tunnel.settings.AllowedIPs, ...networks]);
@@ -162,6 +172,13 @@ export class AclWatch {
     for (const tunnel of affected) this.controllers.tell(tunnel, { type: 'routes-changed' });
   }
 
+  private async routeSupportUnder({ routesInUserspace }: Policy): Promise<RouteSupport> {
+    const { settings, netfilter } = this.platform;
+    if (!settings()['carry-routes']) return 'off';
+    if (routesInUserspace) return 'userspace';
+    return (await netfilter.hasFlowtable()) ? 'flowtable' : 'yes';
+  }
+
   /** Loads the rules, unless those in the kernel were made from the same facts. Gives the reason if that failed. */
   private async load(tunnels: readonly Tunnel[]): Promise<string | undefined> {
     const { policy, loaded } = this;
@@ -171,6 +188,7 @@ export class AclWatch {
       policy?.peers,
       policy?.ownPorts.join(),
       this.routeSupport,
+      this.link.outlet,
       this.leaseSeconds,
       ...admitted,
       0,
@@ -195,7 +213,10 @@ export class AclWatch {
       this.controllers.tell(tunnel, {
         type: 'acls',
         validUntil: this.lease.endsAt,
-        fault,
+        fault:
+          fault === undefined
+            ? undefined
+            : { code: this.link.obstacle ? 'would-bypass' : 'acls-not-in-force', text: fault },
         gate: { ...this.report, udp },
       });
     }

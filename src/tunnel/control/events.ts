@@ -2,7 +2,7 @@
 
 import type { WirescaleError } from '../../common/errors.ts';
 import type { PathName, TestReport, TestResult } from '../../protocol/messages.ts';
-import type { GateReport, Notice } from '../../protocol/notices.ts';
+import type { GateReport, Notice, Reason } from '../../protocol/notices.ts';
 import type { Peer } from '../../tailnet/identity.ts';
 import type { TeardownCause } from '../state/states.ts';
 import type { BothWays } from './ways.ts';
@@ -85,7 +85,7 @@ export type TunnelEvent =
   /** Whether the host's internet traffic is blocked for as long as this tunnel does not work. */
   | { readonly type: 'kill-switch'; readonly isOn: boolean }
   /** Until when the kernel enforces the peer's current ACLs, or why it does not. */
-  | { readonly type: 'acls'; readonly validUntil: number; readonly fault?: string; readonly gate: GateReport }
+  | { readonly type: 'acls'; readonly validUntil: number; readonly fault?: Reason; readonly gate: GateReport }
   | { readonly type: 'routes-changed' }
   /** From a peer that sends no notices. */
   | { readonly type: 'peer-fell-back' }

@@ -14,8 +14,8 @@ import { Standing } from './standing.ts';
 import { TcpTests } from './tcp-tests.ts';
 import { WAYS } from './ways.ts';
 
-const ACLS_NOT_READ = 'its ACLs have not been read yet';
-const LEASE_LAPSED = 'tailscaled does not answer';
+const ACLS_NOT_READ: Reason = { code: 'acls-not-in-force', text: 'its ACLs have not been read yet' };
+const LEASE_LAPSED: Reason = { code: 'acls-not-in-force', text: 'tailscaled does not answer' };
 
 type PeerState = NoticeOf<'state'>;
 
@@ -31,7 +31,7 @@ export class Fallback {
   /** What the peer has said of its gate. */
   peerReport: GateReport = { ports: [] };
   private readonly tcpTests: TcpTests;
-  private acls: { readonly validUntil: number; readonly fault?: string; readonly gate?: GateReport } = {
+  private acls: { readonly validUntil: number; readonly fault?: Reason; readonly gate?: GateReport } = {
     validUntil: 0,
     fault: ACLS_NOT_READ,
   };
@@ -160,8 +160,7 @@ export class Fallback {
 
   private aclFault(agenda: Agenda): Reason | undefined {
     const { fault, validUntil } = this.acls;
-    const text = fault ?? (agenda.isDue(validUntil, 'the lease') ? LEASE_LAPSED : undefined);
-    return text === undefined ? undefined : { code: 'acls-not-in-force', text };
+    return fault ?? (agenda.isDue(validUntil, 'the lease') ? LEASE_LAPSED : undefined);
   }
 
   private peersObstacle(): Reason | undefined {

@@ -78,7 +78,7 @@ export async function awaitFirstProof(services: Services, tunnel: Tunnel, report
   await pollUntil(isDecided, FALLBACK.firstProofMs, services.tasks.signal);
   const { fault } = controller;
   if (fault) {
-    const advice = fault.code === 'unanswered' ? ". Check both hosts' firewalls." : '';
+    const advice = fault.code === 'unanswered' ? ". Check both hosts' firewalls and tc filters." : '';
     return report.warn(`Traffic stays on Tailscale for now: ${fault.text}${advice}`);
   }
   // The rules that send the traffic into the tunnel may still be loading.

@@ -153,6 +153,7 @@ export function routingOf({
   const toPeer = (lifespan === 'bench' && theirs?.addresses.map(singleAddress)) || [];
   return {
     interface: name,
+    isTransparent: kind === 'transparent',
     // A transparent tunnel's addresses stay on Tailscale's link.
     addresses: kind === 'transparent' ? [] : settings.Address,
     allowedIps: [...settings.AllowedIPs, ...toPeer],

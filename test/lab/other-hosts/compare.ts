@@ -2,7 +2,7 @@
 import { expect } from 'vitest';
 import type { Host } from '../host.ts';
 import type { Lab } from '../lab.ts';
-import { awaitBothEnds, remember } from '../scenario.ts';
+import { awaitBothEnds, expectFailure, remember } from '../scenario.ts';
 import { until } from '../until.ts';
 import { serveSourceAddress } from '../web.ts';
 
@@ -25,6 +25,8 @@ export interface Row {
   boot?: string;
   /** Sets the hosts up, and gives the probes by name. bob tells each caller its address on TCP ports 8000 and 9000. */
   arrange(world: World): Promise<Record<string, Probe>>;
+  /** No tunnel could honour the set-up, so `upgrade` and bob's `doctor` must name it in these words. */
+  refusal?: RegExp;
   /** What the host's admin or its programs do while the tunnel is up. */
   meanwhile?(world: World): Promise<unknown>;
 }
@@ -54,6 +56,14 @@ export async function compareWays(world: World, ...rows: Row[]) {
     );
   await until('the set-up to settle', passesOverTailscale).catch(() => check('over Tailscale'));
   const asBefore = await remember(alice, bob);
+
+  const refusal = rows.find((row) => row.refusal)?.refusal;
+  if (refusal) {
+    expectFailure(await alice.wirescale('upgrade bob'), 1, 'host-unfit', refusal);
+    expect((await bob.wirescale('doctor')).stdout.replace(/\s+/g, ' ')).toMatch(refusal);
+    await check('after the refusal');
+    return asBefore();
+  }
 
   await alice.sh('wirescale upgrade bob');
   await awaitBothEnds(alice, bob, 'up');

@@ -51,3 +51,10 @@ export function echoes(from: Runner, address: string, port: number, bytes = 5): 
   const client = `exec 3<>/dev/udp/${address}/${port}; dd if=/dev/zero bs=${bytes} count=1 status=none >&3`;
   return prints(from, `${client}; timeout 3 dd bs=65000 count=1 status=none <&3 | wc -c`, String(bytes));
 }
+
+/** The same for a flow's second datagram. Under a one-way ACL the first goes by Tailscale, which may have been cut. */
+export function echoesSecond(from: Runner, address: string, port: number, bytes = 5): Probe {
+  const client = `exec 3<>/dev/udp/${address}/${port}; printf 1 >&3; sleep 0.2; dd if=/dev/zero bs=${bytes} count=1 status=none >&3`;
+  const read = 'size=$(timeout 3 dd bs=65000 count=1 status=none <&3 | wc -c)';
+  return prints(from, `${client}; ${read}; [ $size != 1 ] || ${read}; echo $size`, String(bytes));
+}

@@ -3,7 +3,7 @@ import { DOMAIN } from '../control.ts';
 import { acceptRoutes, advertise, DEFAULT_ROUTES, lanBehind, useExitNode } from '../routes.ts';
 import { serveSourceAddress, startWeb, WEB, WEB6 } from '../web.ts';
 import type { Row } from './compare.ts';
-import { byTailscaled, connects, echoes, opens, pings, prints, startEcho, succeeds } from './probes.ts';
+import { byTailscaled, connects, echoes, echoesSecond, opens, pings, prints, startEcho, succeeds } from './probes.ts';
 
 const exitNode = (allowsLan: boolean): Row => ({
   boot: 'sysctl -q net.ipv4.conf.all.rp_filter=1',
@@ -23,7 +23,7 @@ const exitNode = (allowsLan: boolean): Row => ({
     lab.internet.start(`exec socat UDP4-RECVFROM:7,bind=${WEB},fork PIPE`);
     return {
       'the internet': connects(alice, WEB, 80, bob.site.publicAddress),
-      'the same by UDP': echoes(alice, WEB, 7),
+      'the same by UDP': echoesSecond(alice, WEB, 7),
       'a public IPv6 address': connects(alice, WEB6, 9000, alice.tailnetAddress6),
       "the exit node's LAN": connects(alice, `${bob.site.lan}.1`, 80, undefined),
       "the exit node's private address": connects(alice, '192.168.77.1', 9000, undefined),
@@ -51,8 +51,8 @@ export const ROUTED_ROWS: Record<string, Row> = {
         'the same over IPv6': connects(alice, lan.address6, 80, lan.gateway6),
         'its SSH port, while the router has Tailscale SSH': connects(alice, lan.address, 22, lan.gateway),
         'its port 642': connects(alice, lan.address, 642, lan.gateway),
-        'UDP, under a one-way ACL': echoes(alice, lan.address, 7),
-        'UDP in fragments, over IPv6': echoes(alice, lan.address6, 7, 3000),
+        'UDP, under a one-way ACL': echoesSecond(alice, lan.address, 7),
+        'UDP in fragments, over IPv6': echoesSecond(alice, lan.address6, 7, 3000),
         'a ping': pings(alice, lan.address),
         'a container of the client': connects(container, lan.address, 80, lan.gateway),
         'tailscale ping --icmp': byTailscaled(succeeds(alice, `tailscale ping --icmp -c 1 ${lan.address}`)),

@@ -8,6 +8,7 @@ import {
   byTailscaled,
   connects,
   echoes,
+  echoesSecond,
   isRefused,
   opens,
   opensByIpv6,
@@ -18,11 +19,11 @@ import {
 } from './probes.ts';
 
 const onBoth = ({ alice, bob }: World, script: string) => Promise.all([alice.sh(script), bob.sh(script)]);
-const usual = (world: World) => ({ TCP: opens(world), 'TCP over IPv6': opensByIpv6(world) });
-const allBut8000 = (world: World) => ({ 'an open port': opens(world), 'a closed port': isRefused(world, 8000) });
+export const usual = (world: World) => ({ TCP: opens(world), 'TCP over IPv6': opensByIpv6(world) });
+export const allBut8000 = (world: World) => ({ 'an open port': opens(world), 'a closed port': isRefused(world, 8000) });
 
 /** A row that is one script for both hosts. */
-const having = (script: string, probes: (world: World) => object = usual): Row => ({
+export const having = (script: string, probes: (world: World) => object = usual): Row => ({
   arrange: (world) => onBoth(world, script).then(() => ({ ...probes(world) })),
 });
 
@@ -42,8 +43,6 @@ async function servedByTailscaled({ alice, bob }: World) {
 
 const STRICT_REVERSE_PATH = `table inet rpfilter; delete table inet rpfilter; table inet rpfilter {
   chain check { type filter hook prerouting priority mangle + 10; policy drop; fib saddr . mark . iif oif exists accept; }; }`;
-/** A classic BPF program that drops IPv4 packets for TCP port 8000, and leaves the others to later filters. */
-const DROP_8000 = "bpf da bytecode '4,40 0 0 22,21 0 1 8000,6 0 0 2,6 0 0 4294967295'";
 
 export const ROWS: Record<string, Row> = {
   'nothing special': {
@@ -144,7 +143,7 @@ export const ROWS: Record<string, Row> = {
         iptables -A DOCKER-USER -d 172.17.0.0/16 -m conntrack --ctstate NEW -j DROP`);
       return {
         'a published port': connects(alice, bob.tailnetAddress, 8080, alice.tailnetAddress),
-        'the same by UDP': echoes(alice, bob.tailnetAddress, 8080),
+        'the same by UDP': echoesSecond(alice, bob.tailnetAddress, 8080),
         "a container's own connection": connects(client, bob.tailnetAddress, 9000, alice.tailnetAddress),
         "the container's address": succeeds(alice, `ping -c 1 -W 0.5 -I tailscale0 ${CONTAINER}`, false),
       };
@@ -191,8 +190,8 @@ export const ROWS: Record<string, Row> = {
       await serveSourceAddress(alice, 9000);
       startEcho(bob, 8);
       return {
-        'a UDP reply': echoes(alice, bob.tailnetAddress, 8),
-        'one in fragments, over IPv6': echoes(alice, bob.tailnetAddress6, 8, 3000),
+        'a UDP reply': echoesSecond(alice, bob.tailnetAddress, 8),
+        'one in fragments, over IPv6': echoesSecond(alice, bob.tailnetAddress6, 8, 3000),
         'TCP the other way': connects(bob, alice.tailnetAddress, 9000, undefined),
       };
     },
@@ -237,7 +236,7 @@ export const ROWS: Record<string, Row> = {
         chain out { type filter hook output priority raw; oifname tailscale0 meta l4proto udp notrack; }; }'`,
       );
       startEcho(bob, 7);
-      return { 'a UDP reply': echoes(alice, bob.tailnetAddress, 7) };
+      return { 'a UDP reply': echoesSecond(alice, bob.tailnetAddress, 7) };
     },
   },
   'VXLAN on top of tailscale0': {
@@ -284,25 +283,5 @@ export const ROWS: Record<string, Row> = {
   'a larger MTU on tailscale0': {
     boot: 'echo TS_DEBUG_MTU=1400 >/etc/default/tailscaled',
     arrange: async ({ alice, bob }) => ({ 'a ping that fits': pings(alice, bob.tailnetAddress, '-M do -s 1372') }),
-  },
-
-  'a root qdisc on tailscale0': having('tc qdisc add dev tailscale0 root tbf rate 100mbit burst 64k latency 50ms'),
-  'an empty clsact qdisc on tailscale0': having('tc qdisc add dev tailscale0 clsact'),
-  'a clsact qdisc on tailscale0 whose filter drops a port': having(
-    `tc qdisc add dev tailscale0 clsact; tc filter add dev tailscale0 egress protocol ip ${DROP_8000}`,
-    allBut8000,
-  ),
-  'an ingress qdisc on tailscale0': having(
-    `tc qdisc add dev tailscale0 ingress; tc filter add dev tailscale0 ingress protocol ip ${DROP_8000}`,
-    allBut8000,
-  ),
-  'an ingress qdisc and a classful root qdisc on tailscale0': having(
-    'tc qdisc add dev tailscale0 ingress; tc qdisc add dev tailscale0 root handle 1: htb',
-  ),
-  'a program that deletes the qdisc of tailscale0': {
-    ...having('true'),
-    async meanwhile({ alice }) {
-      await alice.sh('tc qdisc delete dev tailscale0 clsact; wirescale exit-node --sync');
-    },
   },
 };

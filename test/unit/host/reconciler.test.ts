@@ -4,25 +4,29 @@ import { createReconciler, failureFor } from '../../../src/host/reconciler.ts';
 import { HOP_LINK, LINK_GROUP } from '../../../src/routing/numbers.ts';
 import { splicePlan, wantedWith } from '../support/hosts.ts';
 
-const RTM = { GETLINK: 18, DELQDISC: 37, GETQDISC: 38, NEWTFILTER: 44 };
+const RTM = { GETLINK: 18, DELQDISC: 37, GETQDISC: 38, NEWTFILTER: 44, DELTFILTER: 45, GETTFILTER: 46 };
 const [HOP, ALICE] = [10, 11];
 const words = (...values: number[]) => Buffer.from(Uint32Array.from(values).buffer);
 const refusal = (code: string) => Object.assign(new Error(code), { code });
 
 /** A reconciler on a kernel that has the hop, and alice's link as the only one on the shared tc block. */
 async function splicedKernel(routing = {}) {
-  const kernel = { hasLink: true, isOnBlock: true, refuses: [], onLoad: () => undefined };
+  const kernel = { hasLink: true, isOnBlock: true, refuses: [], hopFilters: [], onLoad: () => undefined };
   const link = (index: number, name: string) =>
     join([words(0, index, 1, 0), text(3, name), u32(4, 60), u32(27, LINK_GROUP)]);
   const clsact = (index: number, block?: Buffer) =>
     join([words(0, index, 0xffff_0000, 0xffff_fff1, 0), text(1, 'clsact'), block]);
   const hasBlock = () => kernel.hasLink && kernel.isOnBlock;
   const route = {
-    async dump(type: number) {
+    async dump(type: number, [header]) {
+      if (type === RTM.GETTFILTER && header.readInt32LE(4) === HOP)
+        return kernel.hopFilters.map((handle) => words(0, HOP, handle, 0, 0));
       if (type === RTM.GETLINK) return [link(HOP, HOP_LINK), ...(kernel.hasLink ? [link(ALICE, 'alice')] : [])];
       return type === RTM.GETQDISC ? [clsact(HOP), ...(hasBlock() ? [clsact(ALICE, u32(13, LINK_GROUP))] : [])] : [];
     },
-    async request(type: number) {
+    async request(type: number, [header]) {
+      if (type === RTM.DELTFILTER)
+        kernel.hopFilters = kernel.hopFilters.filter((handle) => handle !== header.readUInt32LE(8));
       if (kernel.refuses.includes(type)) throw refusal('EPERM');
       if (type === RTM.NEWTFILTER && !hasBlock()) throw refusal('EINVAL');
       if (type === RTM.DELQDISC) kernel.isOnBlock = false;
@@ -40,7 +44,7 @@ async function splicedKernel(routing = {}) {
     sysctls: { restoreAllBut: async () => false },
     log: { debug: () => undefined },
   });
-  return { kernel, reconcile };
+  return { kernel, reconcile, plan };
 }
 
 test('a tunnel that is removed in mid-reconcile gives no "Could not lead the transparent tunnels to the gate"', async () => {
@@ -49,6 +53,15 @@ test('a tunnel that is removed in mid-reconcile gives no "Could not lead the tra
     kernel.hasLink = false;
   };
   expect(await reconcile()).toEqual([]);
+});
+
+test("the hop passes the gate's former rules until the new ones are loaded, and no longer", async () => {
+  const { kernel, reconcile, plan } = await splicedKernel();
+  const whileLoading = [];
+  kernel.hopFilters = [0x7780_0001, plan.splice.admittedMark];
+  kernel.onLoad = () => void whileLoading.push(kernel.hopFilters.length);
+  await reconcile();
+  expect([whileLoading[0], kernel.hopFilters]).toEqual([2, [plan.splice.admittedMark]]);
 });
 
 test('the same refusal is a failure while the link is there', async () => {

@@ -3,7 +3,7 @@ import { execute } from '../../../src/daemon/commands.ts';
 import { assemble, onReload, startWork } from '../../../src/daemon/wiring.ts';
 import { NOTHING } from '../../../src/routing/model.ts';
 import { CONTROL_PORT, HOP_LINK, TABLE } from '../../../src/routing/numbers.ts';
-import { snapshot } from '../support/hosts.ts';
+import { BARE_LINK, snapshot } from '../support/hosts.ts';
 import { createNftables } from '../support/nftables.ts';
 import { finish, pause } from './clock.ts';
 import type { Internet } from './internet.ts';
@@ -33,6 +33,8 @@ export class Host {
   /** Lets a test watch or change what the daemon sends on a connection. */
   tap = (wire, _purpose: string) => wire;
   spliceSupport = () => HOP_LINK;
+  tailscaleLink = BARE_LINK;
+  hasFlowtable = false;
   setDns = (link: string, entries: string[]) => void this.dns.set(link, entries);
   onTableEmptied: () => void;
 

@@ -104,10 +104,15 @@ export function openPlatform(host, life: Life, planner: Planner) {
       hasCrashed: slow((name) => kernel.crashed.has(name)),
       remove: slow((name) => kernel.remove(name)),
     },
-    netfilter: { bytesByAddress: mortal((set) => new Map(host.byteCounters[set])), baseChains: async () => [] },
+    netfilter: {
+      bytesByAddress: mortal((set) => new Map(host.byteCounters[set])),
+      baseChains: async () => [],
+      hasFlowtable: async () => host.hasFlowtable,
+    },
     accepts: { outOfReach: () => [] },
     units: { follow: nothing, settled: nothing },
     spliceSupport: mortal(() => host.spliceSupport()),
+    readTailscaleLink: mortal(() => host.tailscaleLink),
     onTableEmptied: (listener) => Object.assign(host, { onTableEmptied: listener }),
     renewLease: mortal((factor) => host.renewLease(factor)),
     dns: {

@@ -41,6 +41,16 @@ export function nftablesWith(
   return nft;
 }
 
+/** Tailscale's link as tailscaled makes it, on a recent kernel. */
+export const BARE_LINK = {
+  name: 'tailscale0',
+  egressQdiscs: [],
+  hasIngressQdisc: false,
+  hasEgressFilters: false,
+  hasXdp: false,
+  canHookEgress: true,
+};
+
 /** A node of the netmap. `routes` are its approved routes. */
 export function node(
   id: number,
@@ -108,7 +118,16 @@ export async function splicePlan(
     ...{ alice, carol }[device],
   }));
   const links = ['alice', 'carol'];
-  const usual = { links, ruledLinks: links, gateLink: HOP_LINK, admitted, ownPorts, ownRoutes, leaseSeconds: 5 };
+  const usual = {
+    links,
+    ruledLinks: links,
+    gateLink: HOP_LINK,
+    outlet: 'egress-hook',
+    admitted,
+    ownPorts,
+    ownRoutes,
+    leaseSeconds: 5,
+  };
   return planSplice({ ...usual, ...routing }, host);
 }
 

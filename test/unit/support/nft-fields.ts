@@ -20,6 +20,7 @@ export interface Packet {
   /** The number of an IPv6 extension header, ahead of any fragment header or behind it. */
   extensionHeader?: number;
   headerAfterFragment?: number;
+  ttl?: number;
   iif?: string;
   oif?: string;
   mark?: number;
@@ -84,6 +85,7 @@ const inHeader = (protocol: string, read: Field) =>
 const source: Field = ({ from }) => addressValue(from);
 const destination: Field = ({ to }) => addressValue(to);
 const originalDestination: Field = ({ from, to, isReply }) => addressValue(isReply ? from : to);
+const ttl: Field = (packet) => packet.ttl ?? 64;
 const sport: Field = (packet) => packet.sport ?? 50_000;
 const dport: Field = (packet) => packet.dport ?? 0;
 const icmpType: Field = (packet) => packet.icmpType ?? 'echo-request';
@@ -93,6 +95,8 @@ export const FIELDS: Record<string, Field> = {
   'ip saddr': ip(4, source),
   'ip daddr': ip(4, destination),
   'ip frag-off': ip(4, ({ fragmentOffset = 0 }) => fragmentOffset),
+  'ip ttl': ip(4, ttl),
+  'ip6 hoplimit': ip(6, ttl),
   'ip6 saddr': ip(6, source),
   'ip6 daddr': ip(6, destination),
   'ip6 nexthdr': ip(

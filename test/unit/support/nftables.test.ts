@@ -6,7 +6,7 @@ const load = (...inet) => nftablesWith(snapshot(), [{ inet }]);
 const input = (...rules: string[]) => baseChain('test', { hook: 'input', priority: 0 }, rules);
 
 test.for([
-  'ip ttl 1 drop',
+  'ip dscp 1 drop',
   'tcp dport ssh drop',
   'drop log',
   'goto nowhere',

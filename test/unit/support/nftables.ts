@@ -70,6 +70,7 @@ export function createNftables(now: () => number = () => 0): Nftables {
   function traverse(hook: Hook['hook'], packet: Packet, { hasLease }: Options = {}): Verdict {
     for (const { chain, chains, sets } of hooked.get(hook) ?? []) {
       if (hook === 'ingress' && chain.hook.device !== packet.iif) continue;
+      if (hook === 'egress' && chain.hook.device !== packet.oif) continue;
       if (chain.hook.type === 'nat' && packet.isReply) continue;
       const context: Context = {
         groupOf: (link) => (host.linkIndexes.has(link) ? LINK_GROUP : 0),
@@ -107,9 +108,16 @@ export function createNftables(now: () => number = () => 0): Nftables {
     send(packet, options) {
       const { verdict, mark } = run('postrouting', { ...packet, oif: host.tailscaleLink }, options);
       if (verdict !== 'accept') return 'drop';
+      if (splice?.outlet === 'egress-hook') {
+        const taken = traverse('egress', { ...packet, mark, oif: host.tailscaleLink });
+        return (
+          splice.links.find((link) => taken.kind === 'forward' && host.linkIndexes.get(link) === taken.linkIndex) ??
+          'tailscale'
+        );
+      }
       const isMarkedFor = (link: string) =>
         host.linkIndexes.has(link) && spliceMarkFor(host.linkIndexes.get(link)) === mark;
-      return splice?.links.find(isMarkedFor) ?? 'tailscale';
+      return (splice?.outlet && splice.links.find(isMarkedFor)) || 'tailscale';
     },
     receive(by, given, options) {
       const packet = { ...given, iif: by };
@@ -117,6 +125,7 @@ export function createNftables(now: () => number = () => 0): Nftables {
         Object.assign(packet, { iif: splice.gateLink, isOtherHost: splice.gateLink === 'lo' });
         const verdict = traverse('ingress', packet, options);
         if (verdict.kind !== 'forward' || verdict.linkIndex !== host.linkIndexes.get(HOP_LINK)) return false;
+        if (packet.mark !== splice.admittedMark) return false;
       }
       if (by === 'tailscale' || splice?.links.includes(by)) packet.iif = host.tailscaleLink;
       return traverse('prerouting', packet, options).kind === 'accept';

@@ -2,7 +2,7 @@
 import { expect, test } from 'vitest';
 import { WirescaleError } from '../../../src/common/errors.ts';
 import { finish, pass, secondsUntil, startFlow, upgraded, useVirtualTime, world } from '../simulation/world.ts';
-import { aclRule } from '../support/hosts.ts';
+import { aclRule, BARE_LINK } from '../support/hosts.ts';
 
 useVirtualTime();
 
@@ -165,6 +165,39 @@ test('upgrade says so if the traffic stays on Tailscale', async () => {
   bob.dropsProbes = true;
   expect((await finish(alice.upgrade(), 9)).tunnel.state).toBe('fallback');
   expect(alice.lines.at(-1)).toMatch(/^warn: Traffic stays on Tailscale for now: .*firewalls/);
+});
+
+test("a shaper that appears on Tailscale's link gets the traffic back, is named on both hosts, and can be overruled", async () => {
+  const { alice, bob } = await upgraded(KIND);
+  bob.tailscaleLink = { ...BARE_LINK, egressQdiscs: ['htb'] };
+  await finish(bob.daemon.acls.onHostChange());
+  expect([bob.wayTo(), admits(bob)]).toEqual(['tailscale', false]);
+  await pass(0.5);
+  for (const host of [alice, bob])
+    expect(await host.shown()).toMatchObject({
+      reasonCode: 'would-bypass',
+      reason: expect.stringMatching(/htb qdisc/),
+    });
+  bob.daemonSettings['bypass-shaper'] = true;
+  await secondsUntil(() => String(ways(alice, bob)) === 'bob,alice', 10);
+
+  bob.tailscaleLink = { ...BARE_LINK, hasEgressFilters: true };
+  await pass(2.1);
+  expect([bob.wanted.splice.outlet, bob.wayTo()]).toEqual(['root', 'alice']);
+
+  await finish(alice.down());
+  bob.tailscaleLink = { ...BARE_LINK, hasXdp: true };
+  await expect(finish(alice.upgrade())).rejects.toThrow('bob says: A transparent tunnel would bypass the XDP program');
+});
+
+test('a flowtable keeps routed traffic on Tailscale, and both hosts say so', async () => {
+  const { alice, bob } = await upgraded(KIND);
+  bob.hasFlowtable = true;
+  await pass(2.5);
+  expect([(await alice.shown()).routesReason, (await bob.shown()).routesReason]).toEqual([
+    expect.stringMatching(/^bob has an nftables flowtable/),
+    expect.stringMatching(/^this host has an nftables flowtable/),
+  ]);
 });
 
 test('a kernel that cannot splice refuses a new tunnel, and keeps an adopted one down', async () => {

@@ -60,6 +60,7 @@ function spliced(names: string[], gone = 0, routed = undefined) {
     links,
     ruledLinks: links,
     gateLink: HOP_LINK,
+    outlet: 'clsact',
     admitted,
     ownPorts: [],
     ownRoutes: [],
@@ -75,7 +76,7 @@ test.for([undefined, { networks: [], grants: [], isSent: true }])(
     const [before, after] = [0, 1].map((gone) => wantedWith(...spliced(names, gone, routed)).firewall.inet);
     const isAboutOldest =
       /^(flush|delete) (chain|set) inet t \w+\/oldest$|^delete element .* \{ ("oldest"|[\w.:]+[.:]2( \. \S+)?) \}$/;
-    const commands = edits(before, after);
+    const commands = edits(before, after).filter((command) => !command.includes('inet t admit'));
     expect(commands.filter((command) => !isAboutOldest.test(command))).toEqual([]);
     expect(commands).toHaveLength(routed ? 33 : 25);
   },

@@ -158,13 +158,27 @@ describe.for([
       },
     );
 
-    test('after a fallback, a reply takes the tunnel only just after a request did, and returns with it', async () => {
-      const host = await hostWith(SERVER, { isCarrying: false, udp: REPORT });
+    test('a request that the peer forwarded, maybe past its rules, is answered the way that it came', async () => {
+      const host = await hostWith(SERVER, { udp: REPORT });
+      for (const by of ['tailscale', 'alice', 'tailscale']) {
+        host.receive(by, { ...hers, ttl: 63 });
+        expect(host.send(replyTo(hers))).toBe(by);
+      }
+    });
+
+    test('after a fallback, a reply to an older peer takes the tunnel only just after a request did', async () => {
+      const host = await hostWith(SERVER, { isCarrying: false });
       for (const by of ['alice', 'tailscale', 'alice']) {
         host.receive(by, hers);
         expect(host.send(replyTo(hers))).toBe(by);
       }
       host.clock.ms += 2000;
+      expect(host.send(replyTo(hers))).toBe('tailscale');
+    });
+
+    test('after a fallback, a reply goes by Tailscale, and returns with the tunnel', async () => {
+      const host = await hostWith(SERVER, { isCarrying: false, udp: REPORT });
+      host.receive('alice', hers);
       expect(host.send(replyTo(hers))).toBe('tailscale');
       await host.change({ udp: REPORT });
       expect(host.send(push)).toBe('alice');

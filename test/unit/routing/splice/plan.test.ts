@@ -13,6 +13,7 @@ import {
   snapshot,
   splicedHost,
   splicePlan,
+  wantedWith,
 } from '../../support/hosts.ts';
 import type { Packet } from '../../support/nftables.ts';
 
@@ -102,7 +103,31 @@ test('a tunnel that does not carry still admits what the peer sends', async () =
 test.for(['tcp', 'udp', 'icmp'])("the gate's mark is gone before the host's firewall sees %s", async (protocol) => {
   const host = await splicedHost(OPEN);
   const { mark } = host.run('ingress', { ...IN, protocol, iif: HOP_LINK });
-  expect([mark, host.run('prerouting', { ...IN, protocol, mark, iif: 'tailscale0' }).mark]).toEqual([0x7700_0000, 0]);
+  expect([mark >>> 24, host.run('prerouting', { ...IN, protocol, mark, iif: 'tailscale0' }).mark]).toEqual([0x77, 0]);
+});
+
+test.for([
+  ['the ACLs have narrowed', open(443), {}],
+  ['a route has gone', { ...OPEN, alice: { routes: [] } }, {}],
+  ['no ACLs are known', OPEN, { admitted: [] }],
+])('a saved table admits nothing once %s, though it has a lease', async ([, given, changes]) => {
+  const saved = await splicePlan({ ...OPEN, alice: { routes: ['10.2.0.0/16'] } });
+  const admits = ({ splice }) =>
+    nftablesWith(snapshot(), [{ ...saved, splice }]).receive('alice', IN, { hasLease: true });
+  expect([admits(saved), admits(await splicePlan(given, changes))]).toEqual([true, false]);
+});
+
+test.for(['egress-hook', 'clsact', 'root'])('the outlet %s is the only one in use', async (outlet) => {
+  const { netdev } = await splicePlan(OPEN, { outlet });
+  expect(netdev.some(({ hook }) => hook.hook === 'egress')).toBe(outlet === 'egress-hook');
+  expect((await splicedHost(OPEN, { outlet })).send(OUT)).toBe('alice');
+});
+
+test.for([true, false])("no rule turns on conntrack among this version's peers (carrying: %s)", async (isCarrying) => {
+  const peer = { isCarrying, udp: { open: [], epoch: 1, isFull: false } };
+  const routed = [{ interface: 'alice', isTransparent: true, addresses: [], allowedIps: [], table: 'off' }];
+  const { firewall } = wantedWith(snapshot(), [await splicePlan(OPEN, { alice: peer, carol: peer })], { routed });
+  expect(firewall.inet.flatMap(({ rules = [] }) => rules).filter((rule) => /\bct /.test(rule))).toEqual([]);
 });
 
 test.for([
@@ -200,7 +225,7 @@ test('a tunnel that is cut off leaves the others spliced', async () => {
 });
 
 test('a tunnel gets the hop before it gets any rules, and an unspliced one is kept down', async () => {
-  const splice = { links: ['alice', 'carol'], cutLinks: [], gateLink: HOP_LINK };
+  const splice = { links: ['alice', 'carol'], cutLinks: [], gateLink: HOP_LINK, outlet: 'egress-hook' };
   expect(await splicePlan(OPEN, { ruledLinks: [] })).toEqual({ links: [HOP_LINK], splice });
   expect(planUnspliced(['alice']).linksDown).toEqual(['alice']);
 });

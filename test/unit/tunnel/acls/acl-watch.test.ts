@@ -4,6 +4,7 @@ import { NOTHING_PERMITTED } from '../../../../src/tailnet/packet-filter.ts';
 import { AclWatch } from '../../../../src/tunnel/acls/acl-watch.ts';
 import { finish, pass, pause, useVirtualTime } from '../../simulation/clock.ts';
 import { Tailscaled } from '../../simulation/tailscaled.ts';
+import { BARE_LINK } from '../../support/hosts.ts';
 
 useVirtualTime();
 
@@ -28,6 +29,8 @@ function rig(...tunnels: ReturnType<typeof tunnelTo>[]) {
     policy: { peers: routing({ bob: [], carol: [] }), ownPorts: [], nodeCount: 3, hasRoutes: false },
     settings: { 'carry-routes': true },
     failures: [],
+    hasFlowtable: false,
+    link: BARE_LINK,
     controller: { isWireGuardHung: false },
     validUntil: 0,
   };
@@ -35,9 +38,10 @@ function rig(...tunnels: ReturnType<typeof tunnelTo>[]) {
     log,
     tasks: createTasks(log),
     tailnet: {},
-    netfilter: { bytesByAddress: async () => new Map() },
+    netfilter: { bytesByAddress: async () => new Map(), hasFlowtable: async () => world.hasFlowtable },
     settings: () => world.settings,
     spliceSupport: vi.fn(async () => 'lo'),
+    readTailscaleLink: async () => world.link,
     onTableEmptied: vi.fn(),
     renewLease: vi.fn(async (factor) => note(`lease x${factor}`)),
     reconcile: vi.fn(async () => note('load') ?? world.failures),
@@ -45,8 +49,8 @@ function rig(...tunnels: ReturnType<typeof tunnelTo>[]) {
   const registry = { all: () => tunnels, onChange: vi.fn() };
   const controllers = {
     of: () => world.controller,
-    tell(tunnel, { type, fault = 'in force', validUntil }) {
-      note(`${tunnel.interface}: ${type === 'acls' ? fault : type}`);
+    tell(tunnel, { type, fault, validUntil }) {
+      note(`${tunnel.interface}: ${type === 'acls' ? (fault?.text ?? 'in force') : type}`);
       world.validUntil = validUntil;
     },
   };

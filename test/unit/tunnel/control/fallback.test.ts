@@ -33,7 +33,11 @@ test('a new tunnel carries nothing until its ACLs are in force and a test has pa
 });
 
 test.for([
-  [{ type: 'acls', validUntil: Number.POSITIVE_INFINITY, fault: 'no netmap' }, 'acls-not-in-force', 'no netmap'],
+  [
+    { type: 'acls', validUntil: Number.POSITIVE_INFINITY, fault: { code: 'acls-not-in-force', text: 'no netmap' } },
+    'acls-not-in-force',
+    'no netmap',
+  ],
   [{ type: 'acls', validUntil: 0 }, 'acls-not-in-force', 'tailscaled does not answer'],
   [{ type: 'path-checked', works: false }, 'path-dead', 'its path no longer carries packets both ways'],
   [{ type: 'read-counters', result: 'hung' }, 'wireguard-hung', 'its wireguard-go does not answer'],

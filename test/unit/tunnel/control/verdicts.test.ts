@@ -70,7 +70,7 @@ test('the leader reads the counters twice as often while they show heavy loss, a
 
 test('a host whose gate is closed says why, and offers no report', () => {
   for (const rig of [leader(), follower()]) {
-    rig.tell({ ...ACLS, fault: 'no netmap' });
+    rig.tell({ ...ACLS, fault: { code: 'acls-not-in-force', text: 'no netmap' } });
     expect(rig.announced.at(-1)).toMatchObject({ gate: undefined, obstacle: { text: 'no netmap' } });
   }
 });
@@ -181,9 +181,9 @@ test("the follower opens its firewall to each of the leader's proofs", () => {
 });
 
 test('after an obstacle of its own, the follower waits for a new verdict, and keeps one that was against the tunnel', () => {
-  const rig = follower().tell({ ...ACLS, fault: 'no netmap' });
+  const rig = follower().tell({ ...ACLS, fault: { code: 'acls-not-in-force', text: 'no netmap' } });
   expect(rig.tell(verdict('tunnel', 'requested')).tell(ACLS).pass(10).answer).toBe('tailscale: acls-not-in-force');
-  rig.tell(verdict('tailscale', 'lossy')).tell({ ...ACLS, fault: 'no netmap' });
+  rig.tell(verdict('tailscale', 'lossy')).tell({ ...ACLS, fault: { code: 'acls-not-in-force', text: 'no netmap' } });
   expect([rig.answer, rig.tell(ACLS).answer]).toEqual(['tailscale: acls-not-in-force', 'tailscale: lossy']);
   expect(rig.tell(verdict('tunnel', 'requested')).answer).toBe('tunnel: requested');
 });
@@ -228,6 +228,10 @@ test.for([
 
 test('a follower that has heard no verdict yet stays on Tailscale, whatever else happens', () => {
   const rig = watching({ role: 'responder' });
-  for (const event of [{ ...ACLS, fault: 'no netmap' }, { type: 'state', gate: GATE }, ACLS])
+  for (const event of [
+    { ...ACLS, fault: { code: 'acls-not-in-force', text: 'no netmap' } },
+    { type: 'state', gate: GATE },
+    ACLS,
+  ])
     expect([rig.tell(event).controller.traffic.by, rig.controller.pathMtu]).toEqual(['tailscale', 1500]);
 });
