@@ -1,7 +1,18 @@
-// Hosts that only a VM can be: real firewall managers under systemd, and a kernel's boot options.
+// Hosts that only a VM can be: real firewall managers under systemd, a kernel's boot options, and flowtables.
 import { compareWays, type Row } from '../lab/other-hosts/compare.ts';
-import { connects, echoes, isRefused, opens, opensByIpv6, startEcho } from '../lab/other-hosts/probes.ts';
-import { scenario } from '../lab/scenario.ts';
+import { DOWNLOAD_SHAPER, FINAL_FILTER } from '../lab/other-hosts/link-rows.ts';
+import {
+  byTailscaled,
+  connects,
+  echoes,
+  isRefused,
+  opens,
+  opensByIpv6,
+  prints,
+  startEcho,
+} from '../lab/other-hosts/probes.ts';
+import { acceptRoutes, advertise } from '../lab/routes.ts';
+import { expect, scenario } from '../lab/scenario.ts';
 
 const firewalld: Row = {
   async arrange(world) {
@@ -32,6 +43,40 @@ const ufw: Row = {
   },
   meanwhile: ({ bob }) => bob.sh('ufw reload'),
 };
+
+const trafficControl: Row = {
+  async arrange(world) {
+    await Promise.all([world.alice.sh(FINAL_FILTER), world.bob.sh(DOWNLOAD_SHAPER)]);
+    return { TCP: opens(world), 'a port that the filter drops': isRefused(world, 8000) };
+  },
+};
+
+const flowtable: Row = {
+  async arrange({ lab, alice, bob }) {
+    await bob.sh(`ip netns add lan; ip link add lan0 up type veth peer eth0 netns lan; ip address add 10.44.0.1/24 dev lan0
+      ip -n lan link set eth0 up; ip -n lan address add 10.44.0.2/24 dev eth0; ip -n lan route add default via 10.44.0.1
+      nft 'table inet fast { flowtable flows { hook ingress priority 0; devices = { lan0, tailscale0 }; }
+        chain through { type filter hook forward priority -1; meta l4proto udp flow add @flows; }; }'`);
+    bob.start('exec ip netns exec lan socat UDP4-LISTEN:7,reuseaddr,fork PIPE');
+    await Promise.all([advertise(lab, bob, ['10.44.0.0/24']), acceptRoutes(alice), lab.control.allowOnly(alice, 1)]);
+    const exchange =
+      'exec 3<>/dev/udp/10.44.0.2/7; for n in 1 2 3 4 5 6; do echo $n >&3; timeout 5 head -1 <&3; done | xargs';
+    return {
+      'the replies of one flow': byTailscaled(prints(alice, exchange, '1 2 3 4 5 6')),
+      'that it was offloaded': prints(bob, 'grep -m1 -o OFFLOAD /proc/net/nf_conntrack', 'OFFLOAD'),
+    };
+  },
+  async meanwhile({ alice }) {
+    expect((await alice.tunnel('bob')).routesReason).toMatch('bob has an nftables flowtable');
+  },
+};
+
+scenario(
+  'a tunnel changes nothing with tc filters, a download shaper and a flowtable, before Linux 6.16',
+  async ({ lab }) => {
+    await compareWays({ lab, ...(await lab.transparentPair({ vm: true })) }, trafficControl, flowtable);
+  },
+);
 
 scenario('a tunnel changes nothing under ufw', async ({ lab }) => {
   await compareWays({ lab, ...(await lab.transparentPair({ vm: true })) }, ufw);

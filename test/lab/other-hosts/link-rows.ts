@@ -9,6 +9,7 @@ import { allBut8000, having, usual } from './rows.ts';
 /** A classic BPF program that drops IPv4 packets for TCP port 8000. Others get that verdict: -1 is none, and 0 a final pass. */
 const drop8000 = (otherwise: number) => `bpf da bytecode '4,40 0 0 22,21 0 1 8000,6 0 0 2,6 0 0 ${otherwise >>> 0}'`;
 
+export const FINAL_FILTER = `tc qdisc add dev tailscale0 clsact; tc filter add dev tailscale0 egress priority 1 ${drop8000(0)}`;
 export const SHAPER =
   'tc qdisc add dev tailscale0 root handle 1: htb default 1; tc class add dev tailscale0 parent 1: classid 1:1 htb rate 2mbit';
 export const DOWNLOAD_SHAPER = `ip link add shaper up type ifb; tc qdisc add dev shaper root tbf rate 50mbit burst 64k latency 50ms
@@ -48,10 +49,7 @@ export const LINK_ROWS: Record<string, Row> = {
   'a tcx program on tailscale0 that drops a port, and passes the rest for good': {
     arrange: (world) => attachBpf(world.alice, 'tcx').then(() => allBut8000(world)),
   },
-  'a tc filter on tailscale0 that drops a port, and passes the rest for good': having(
-    `tc qdisc add dev tailscale0 clsact; tc filter add dev tailscale0 egress priority 1 ${drop8000(0)}`,
-    allBut8000,
-  ),
+  'a tc filter on tailscale0 that drops a port, and passes the rest for good': having(FINAL_FILTER, allBut8000),
   'a plain queue on tailscale0, and a tc filter that drops a port': having(
     `tc qdisc add dev tailscale0 root pfifo; tc qdisc add dev tailscale0 clsact
     tc filter add dev tailscale0 egress protocol ip ${drop8000(-1)}`,
