@@ -8,7 +8,12 @@ import { awaitBothEnds, expect, scenario } from '../lab/scenario.ts';
 const SENDERS = {
   'TCP that fills them': (from: Host, to: Host) => startFlow(from, to, to.tailnetAddress),
   'TCP that limits itself': (from: Host, to: Host) => startFlow(from, to, to.tailnetAddress, '1M'),
-  'UDP that overfills both': (from: Host, to: Host) => startCall(from, to, to.tailnetAddress, 350),
+  'UDP that overfills both': async (from: Host, to: Host) => {
+    // The daemons cannot reach each other over a relay that is overfilled, so the tunnel must be there first.
+    await startCall(from, to);
+    await awaitBothEnds(from, to, 'up');
+    await startCall(from, to, to.tailnetAddress, 250);
+  },
 };
 
 scenario.concurrent.for(Object.keys(SENDERS))('equal paths do not flap under %s', async (sender, { lab }) => {

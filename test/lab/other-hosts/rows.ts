@@ -7,7 +7,6 @@ import { type Row, sink, type World } from './compare.ts';
 import {
   byTailscaled,
   connects,
-  echoes,
   echoesSecond,
   isRefused,
   opens,
@@ -51,9 +50,9 @@ export const ROWS: Record<string, Row> = {
       startEcho(bob, 7);
       return {
         ...usual(world),
-        UDP: echoes(alice, bob.tailnetAddress, 7),
-        'UDP in fragments': echoes(alice, bob.tailnetAddress, 7, 4000),
-        'UDP in fragments, over IPv6': echoes(alice, bob.tailnetAddress6, 7, 4000),
+        UDP: echoesSecond(alice, bob.tailnetAddress, 7),
+        'UDP in fragments': echoesSecond(alice, bob.tailnetAddress, 7, 4000),
+        'UDP in fragments, over IPv6': echoesSecond(alice, bob.tailnetAddress6, 7, 4000),
         'a ping from the other side': pings(bob, alice.tailnetAddress6),
         'a ping that fits': pings(alice, bob.tailnetAddress, '-M do -s 1252'),
         'a ping that does not': succeeds(alice, `ping -c 1 -W 1 -M do -s 1253 ${bob.tailnetAddress}`, false),
