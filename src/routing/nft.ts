@@ -31,7 +31,8 @@ export interface Element {
   readonly value?: string;
 }
 
-export type Declaration = Chain | NamedSet;
+/** `isSplice` marks the parts of the splice. While their base chains are missing, nothing passes a transparent tunnel. */
+export type Declaration = (Chain | NamedSet) & { readonly isSplice?: boolean };
 
 /** Any nesting of rules, in which `condition && rule` may stand. */
 export type Rules = string | false | undefined | readonly Rules[];

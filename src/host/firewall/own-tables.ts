@@ -1,20 +1,22 @@
-import { type Declaration, formatTable } from '../../routing/nft.ts';
+import { messageOf } from '../../common/errors.ts';
+import type { Declaration } from '../../routing/nft.ts';
 import { NFT_TABLE } from '../../routing/numbers.ts';
 import { runWithInput } from '../program-input.ts';
 import type { Netfilter } from './netfilter.ts';
-import { tableEdits } from './table-edits.ts';
+import { replacement, tableEdits } from './table-edits.ts';
+import { loadInSteps } from './table-steps.ts';
 
 const FAMILIES = ['inet', 'netdev'] as const;
 type Family = (typeof FAMILIES)[number];
 type Table = readonly Declaration[];
 
 /**
- * Makes each of the given tables contain exactly that; an empty one is removed. It is one transaction, so packets meet
- * the old rules or the new. Resolves to whether anything had to be written.
+ * Makes each of the given tables contain exactly that; an empty one is removed. Packets meet the old rules or the
+ * new, never a part of them. Resolves to whether anything had to be written.
  */
 export type LoadTables = (tables: Partial<Record<Family, Table>>) => Promise<boolean>;
 
-/** `onEmptied` is called when the inet table has been made anew, so that its sets have lost what packets put in them. */
+/** `onEmptied` is called when the inet table's sets have lost, or missed, what packets put in them. */
 export function createTableLoader({ revision, fingerprint }: Netfilter, onEmptied: () => void): LoadTables {
   /** `revision` is the last at which the kernel's table was known to be as written. */
   const written = new Map<Family, { table: Table; fingerprint: string; revision: number }>();
@@ -39,7 +41,7 @@ export function createTableLoader({ revision, fingerprint }: Netfilter, onEmptie
   }
 
   return async (tables) => {
-    const changes: { family: Family; table: Table; commands: string[]; isReplaced: boolean }[] = [];
+    const changes: { family: Family; table: Table; commands: string[]; edited: Table | undefined }[] = [];
     for (const family of FAMILIES) {
       const table = tables[family];
       if (!table) continue;
@@ -48,18 +50,26 @@ export function createTableLoader({ revision, fingerprint }: Netfilter, onEmptie
       const isEditable = present && present.length > 0 === table.length > 0;
       const edits = isEditable ? tableEdits(name, present, table) : undefined;
       const commands = edits ?? replacement(name, table);
-      if (commands.length > 0) changes.push({ family, table, commands, isReplaced: !edits });
+      if (commands.length > 0) changes.push({ family, table, commands, edited: edits && present });
     }
     if (changes.length === 0) return false;
     for (const { family } of changes) written.delete(family);
-    await runWithInput('nft', ['-f', '-'], `${changes.flatMap(({ commands }) => commands).join('\n')}\n`);
-    for (const { family, table } of changes) await noteWritten(family, table);
-    if (changes.some(({ family, isReplaced }) => family === 'inet' && isReplaced)) onEmptied();
+    const isLoaded = await transact(changes.flatMap(({ commands }) => commands));
+    for (const { family, table, edited } of changes) {
+      const hasGap = isLoaded ? !edited : await loadInSteps(transact, `${family} ${NFT_TABLE}`, edited, table);
+      await noteWritten(family, table);
+      if (hasGap && family === 'inet') onEmptied();
+    }
     return true;
   };
 }
 
-/** Declaring the table first lets the delete always succeed. */
-function replacement(name: string, table: Table): string[] {
-  return [`table ${name}`, `delete table ${name}`, table.length > 0 ? formatTable(name, table) : ''];
+async function transact(commands: readonly string[]): Promise<boolean> {
+  try {
+    if (commands.length > 0) await runWithInput('nft', ['-f', '-'], `${commands.join('\n')}\n`);
+    return true;
+  } catch (error) {
+    if (messageOf(error).includes('Message too long')) return false;
+    throw error;
+  }
 }

@@ -1,7 +1,10 @@
 // Turns one version of our nftables table into another by touching only what differs. While a transaction commits, newer
 // kernels treat its new interval sets as empty, so rewriting a rule that has not changed would lose packets.
-import { type Declaration, formatElement, formatHeader } from '../../routing/nft.ts';
+import { type Declaration, formatElement, formatHeader, formatTable } from '../../routing/nft.ts';
 import { compare } from '../change.ts';
+
+/** So that each command fits in a transaction by itself, even in a user namespace. */
+const ELEMENTS_AT_ONCE = 1000;
 
 /**
  * The commands of one transaction, or undefined if the table must be made anew. They are not one `table { }` block: in
@@ -25,11 +28,11 @@ export function tableEdits(
       if (old) removals.push(`flush chain ${place}`);
       for (const rule of next.rules) additions.push(`add rule ${place} ${rule}`);
     } else {
+      if (old?.kind === next.kind && old.elements === next.elements) continue;
       const elements = compare(old && old.kind !== 'chain' ? old.elements : [], next.elements, formatElement);
-      const staleKeys = elements.stale.map(({ key }) => key).join(', ');
-      const added = elements.missing.map(formatElement).join(', ');
-      if (staleKeys) removals.push(`delete element ${place} { ${staleKeys} }`);
-      if (added) additions.push(`add element ${place} { ${added} }`);
+      const staleKeys = elements.stale.map(({ key }) => key);
+      removals.push(...forElements(`delete element ${place}`, staleKeys));
+      additions.push(...forElements(`add element ${place}`, elements.missing.map(formatElement)));
     }
   }
   // A set can be deleted only once no rule refers to it, and a chain once no rule or map does.
@@ -42,4 +45,16 @@ export function tableEdits(
     ...missing.map(declare),
     ...additions,
   ];
+}
+
+/** Declaring the table first lets the delete always succeed. */
+export function replacement(table: string, wanted: readonly Declaration[]): string[] {
+  return [`table ${table}`, `delete table ${table}`, wanted.length > 0 ? formatTable(table, wanted) : ''];
+}
+
+function forElements(command: string, elements: readonly string[]): string[] {
+  return Array.from({ length: Math.ceil(elements.length / ELEMENTS_AT_ONCE) }, (_, index) => {
+    const some = elements.slice(index * ELEMENTS_AT_ONCE, (index + 1) * ELEMENTS_AT_ONCE);
+    return `${command} { ${some.join(', ')} }`;
+  });
 }
