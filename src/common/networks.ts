@@ -1,6 +1,6 @@
 // Sets of addresses, written as lists of networks of either family.
 import { excludeCidr, mergeCidr, parseCidr as parseRange } from 'cidr-tools';
-import { type Cidr, type Family, familyOf, parseCidr } from './address.ts';
+import { addressFromBytes, bitsIn, type Cidr, type Family, familyOf, parseAddress, parseCidr } from './address.ts';
 
 /** The fewest networks that cover the same addresses. No two of them overlap. */
 export function mergeNetworks(networks: readonly Cidr[]): Cidr[] {
@@ -9,6 +9,23 @@ export function mergeNetworks(networks: readonly Cidr[]): Cidr[] {
 
 export function subtractNetworks(networks: readonly Cidr[], removed: readonly Cidr[]): Cidr[] {
   return canonical(excludeCidr([...networks], [...removed]));
+}
+
+/** The networks that make up a range such as `10.0.0.5-10.0.0.9`. None if it is not one. */
+export function networksInRange(range: string): Cidr[] {
+  const [first, last] = range.split('-').map(parseAddress);
+  if (!first || !last || familyOf(first) !== familyOf(last)) return [];
+  const bits = bitsIn(familyOf(first));
+  const { end } = parseRange(last);
+  const networks: Cidr[] = [];
+  for (let { start } = parseRange(first); start <= end; ) {
+    let hostBits = 0n;
+    while (start % (2n << hostBits) === 0n && start + (2n << hostBits) <= end + 1n) hostBits++;
+    const address = addressFromBytes(Buffer.from(start.toString(16).padStart(bits / 4, '0'), 'hex'));
+    networks.push(`${address}/${bits - Number(hostBits)}`);
+    start += 1n << hostBits;
+  }
+  return networks;
 }
 
 /** Gives a test of whether a network has any address in common with these. Each call takes logarithmic time. */

@@ -1,5 +1,6 @@
 // What we use of tailscaled's netmap. A field that is always there is required, so that its loss cannot go unnoticed.
 import * as z from 'zod/mini';
+import { integerSchema } from '../common/schemas.ts';
 import { switching } from './known-tailnets.ts';
 import { checkShape } from './shapes.ts';
 
@@ -17,25 +18,26 @@ const nodeSchema = z.object({
   Expired: z.nullish(z.boolean()),
   IsJailed: z.nullish(z.boolean()),
   UnsignedPeerAPIOnly: z.nullish(z.boolean()),
+  /** What the node last told the control server of itself. */
+  Hostinfo: z.nullish(
+    z.object({
+      Services: z.nullish(z.array(z.object({ Proto: z.string(), Port: integerSchema(0, 65535) }))),
+      UserspaceRouter: z.nullish(z.boolean()),
+      AppConnector: z.nullish(z.boolean()),
+    }),
+  ),
 });
 export type NetmapNode = z.infer<typeof nodeSchema>;
 
 const netmapSchema = z.object({
-  SelfNode: z.extend(nodeSchema, {
-    Hostinfo: z.nullish(
-      z.object({
-        Services: z.nullish(z.array(z.object({ Proto: z.string(), Port: z.int() }))),
-        UserspaceRouter: z.nullish(z.boolean()),
-      }),
-    ),
-  }),
+  SelfNode: nodeSchema,
   // Of thousands of peers we need a few, so they are checked only once picked.
   Peers: z.nullable(z.custom<(Partial<NetmapNode> | null)[]>(Array.isArray)),
   PacketFilter: z.optional(z.unknown()),
 });
 
 export interface Netmap {
-  readonly self: z.infer<typeof netmapSchema>['SelfNode'];
+  readonly self: NetmapNode;
   readonly peerCount: number;
   readonly packetFilter: unknown;
   peersWhere(isWanted: (peer: Partial<NetmapNode>) => unknown): NetmapNode[];

@@ -1,7 +1,7 @@
 // What Tailscale's packet filter lets one peer do, by the rules of its wgengine/filter.
 
 import * as z from 'zod/mini';
-import { type Cidr, covers, EVERYWHERE, familyOf, ofFamily, parseCidr, singleAddress } from '../common/address.ts';
+import { type Cidr, EVERYWHERE, FAMILIES, type Family, familyOf, ofFamily, parseCidr } from '../common/address.ts';
 import { rememberLast } from '../common/memo.ts';
 import { mergeNetworks, overlapTest } from '../common/networks.ts';
 import type { PortRange } from '../common/ports.ts';
@@ -13,7 +13,13 @@ export const PORT_PROTOCOLS = { tcp: 6, udp: 17, sctp: 132 } as const;
 /** The protocols that tailscaled has its own checks for: those with ports, 0 for unknown, ICMP, ICMPv6, and Tailscale's TSMP. */
 const KNOWN_PROTOCOLS: readonly number[] = [...Object.values(PORT_PROTOCOLS), 0, 1, 58, 99];
 
-const network = z.pipe(z.pipe(z.string().check(z.refine(parseCidr)), z.transform(parseCidr)), z.custom<Cidr>());
+const network = z.pipe(
+  z.pipe(
+    z.string(),
+    z.transform((text) => parseCidr(text) ?? false),
+  ),
+  z.custom<Cidr>(Boolean),
+);
 const fromBase64 = (text: string): number[] => [...Buffer.from(text, 'base64')];
 const port = integerSchema(0, 65535);
 /** Go has written this list as an array and, in some versions, as base64. */
@@ -42,7 +48,7 @@ export const NOTHING_PERMITTED: Permissions = {
   otherProtocols: [],
 };
 
-/** What some sources may open on some destinations, all of one family. */
+/** What some sources may open on some destinations, all of one family. Grants with the same sources share that array. */
 export interface Grant {
   readonly sources: readonly Cidr[];
   readonly destinations: readonly Cidr[];
@@ -57,9 +63,8 @@ export interface Sender {
 }
 
 export interface PacketFilter {
-  /** The grants that concern that peer and those destinations. A grant may cover other addresses too. */
-  grants(sender: Sender, destinations: readonly Cidr[]): Grant[];
-  permissions(source: string, capabilities: readonly string[], destination: string): Permissions;
+  /** Gives the grants that concern those destinations and a peer. A grant may cover other addresses too. */
+  towards(destinations: readonly Cidr[]): (sender: Sender) => Grant[];
   /** Whether some rule lets a part of one of these networks reach something. */
   admitsAny(networks: readonly Cidr[]): boolean;
 }
@@ -75,75 +80,121 @@ export function createFilterParser(): (rules: unknown) => PacketFilter {
 /** Throws `UnknownShape` for rules that it cannot read. */
 function parseFilter(rules: unknown): PacketFilter {
   const matches = checkShape(z.nullable(z.array(matchSchema)), rules, 'netmap.PacketFilter') ?? [];
+  const sourceTests = new Map<Match, (network: Cidr) => boolean>();
+  function isSource(match: Match, network: Cidr): boolean {
+    const test = sourceTests.get(match) ?? overlapTest(match.Srcs ?? []);
+    sourceTests.set(match, test);
+    return test(network);
+  }
+
+  // A rule can list thousands of sources and destinations, and a host can have a hundred peers. No work here may grow with
+  // the product of two of those, so a list of networks is merged once, and from then on stands for itself.
+  function towards(destinations: readonly Cidr[]): (sender: Sender) => Grant[] {
+    const shared = createListPool();
+    const isDelivered = overlapTest(destinations);
+    const rules = matches.map((match) => ({ match, ...targetsOf(match, isDelivered, shared) }));
+    return ({ addresses, networks, capabilities }) => {
+      const isBehind = overlapTest(networks);
+      const from = (sources: readonly Cidr[], targets: readonly Target[]): Grant[] =>
+        FAMILIES.flatMap((family) => {
+          const list = shared(ofFamily(family, sources));
+          const reached = list.length > 0 ? targets.filter((target) => target.family === family) : [];
+          return reached.map(({ destinations, permissions }) => ({ sources: list, destinations, permissions }));
+        });
+      const grants = rules.flatMap(({ match, byAddress, byCapability }) => {
+        const routed = byAddress.length > 0 && networks.length > 0 ? (match.Srcs ?? []).filter(isBehind) : [];
+        const own = byAddress.length > 0 ? addresses.filter((address) => isSource(match, address)) : [];
+        const isCapable = match.SrcCaps?.some((each) => capabilities.includes(each));
+        return [...from([...own, ...routed], byAddress), ...(isCapable ? from(addresses, byCapability) : [])];
+      });
+      return mergeGrants(grants, shared);
+    };
+  }
   return {
-    permissions(source, capabilities, destination) {
-      const sender = { addresses: [singleAddress(source)], networks: [], capabilities };
-      return union(grantsFor(matches, sender, [singleAddress(destination)]));
-    },
-    grants: (sender, destinations) => grantsFor(matches, sender, destinations),
+    towards,
     admitsAny: (networks) =>
-      matches.some(
-        ({ Srcs, Dsts }) =>
-          Dsts?.length && Srcs?.some((source) => networks.some((each) => covers(source, each) || covers(each, source))),
-      ),
+      matches.some((match) => match.Dsts?.length && networks.some((each) => isSource(match, each))),
   };
 }
 
-function grantsFor(matches: readonly Match[], sender: Sender, destinations: readonly Cidr[]): Grant[] {
-  const isSenders = overlapTest([...sender.addresses, ...sender.networks]);
-  const isDelivered = overlapTest(destinations);
-  const grants = matches.flatMap(({ IPProto, Srcs, SrcCaps, Dsts }) => {
-    const byAddress = (Srcs ?? []).filter(isSenders);
-    const byCapability = SrcCaps?.some((each) => sender.capabilities.includes(each)) ? sender.addresses : [];
-    if (byAddress.length + byCapability.length === 0) return [];
-    return (Dsts ?? []).flatMap(({ Net, Ports: { First, Last } }) => {
-      const family = familyOf(Net);
-      const grant = (sources: readonly Cidr[], destination: Cidr, permissions: Partial<Permissions>): Grant => ({
-        sources: ofFamily(family, sources),
-        destinations: [destination],
-        permissions: { ...NOTHING_PERMITTED, ...permissions },
-      });
-      const protocols = IPProto ?? [];
+/** Merges a list of networks. Equal lists give the very same array. */
+type ListPool = (networks: readonly Cidr[]) => readonly Cidr[];
+
+function createListPool(): ListPool {
+  const lists = new Map<string, readonly Cidr[]>();
+  return (networks) => {
+    const key = networks.join();
+    const list = lists.get(key) ?? mergeNetworks(networks);
+    lists.set(key, list);
+    return list;
+  };
+}
+
+/** A grant without its sources. */
+type Target = Omit<Grant, 'sources'> & { readonly family: Family };
+
+/** What a rule opens to the sources that it names by address, and to those that it names by capability. */
+function targetsOf(
+  { IPProto, SrcCaps, Dsts }: Match,
+  isDelivered: (network: Cidr) => boolean,
+  shared: ListPool,
+): Record<'byAddress' | 'byCapability', Target[]> {
+  const protocols = IPProto ?? [];
+  const target = (family: Family, networks: readonly Cidr[], permissions: Partial<Permissions>): Target[] => {
+    const destinations = shared(networks.filter(isDelivered));
+    return destinations.length > 0
+      ? [{ family, destinations, permissions: { ...NOTHING_PERMITTED, ...permissions } }]
+      : [];
+  };
+  const groups = groupBy(Dsts ?? [], ({ Net, Ports }) => `${familyOf(Net)} ${Ports.First} ${Ports.Last}`).map(
+    (group) => {
+      const { First, Last } = group[0].Ports;
       const rangesOf = (protocol: number): PortRange[] =>
         protocols.includes(protocol) && First <= Last ? [[First, Last]] : [];
       const { tcp, udp, sctp } = PORT_PROTOCOLS;
-      const ports = { tcp: rangesOf(tcp), udp: rangesOf(udp), sctp: rangesOf(sctp) };
-      const otherProtocols =
-        First === 0 && Last === 65535 ? protocols.filter((each) => !KNOWN_PROTOCOLS.includes(each)) : [];
-      // Any rule between two addresses lets ICMP through, whatever its protocols. A capability does so for any destination.
-      return [
-        grant(byAddress, Net, { ports, icmp: true, otherProtocols }),
-        grant(byCapability, Net, { ports }),
-        grant(byCapability, EVERYWHERE[family], { icmp: true }),
-      ];
-    });
-  });
-  return mergeGrants(grants.filter((grant) => grant.sources.length > 0 && grant.destinations.some(isDelivered)));
+      return {
+        family: familyOf(group[0].Net),
+        networks: group.map(({ Net }) => Net),
+        ports: { tcp: rangesOf(tcp), udp: rangesOf(udp), sctp: rangesOf(sctp) },
+        otherProtocols:
+          First === 0 && Last === 65535 ? protocols.filter((each) => !KNOWN_PROTOCOLS.includes(each)) : [],
+      };
+    },
+  );
+  // Any rule between two addresses lets ICMP through, whatever its protocols. A capability does so for any destination.
+  return {
+    byAddress: groups.flatMap(({ family, networks, ...opened }) => target(family, networks, { ...opened, icmp: true })),
+    byCapability: (SrcCaps?.length ? groups : []).flatMap(({ family, networks, ports }) => [
+      ...target(family, networks, { ports }),
+      ...target(family, [EVERYWHERE[family]], { icmp: true }),
+    ]),
+  };
 }
 
 /** The kernel tries grants one by one, so those that differ only in their ports, or only in their destinations, become one. */
-function mergeGrants(grants: readonly Grant[]): Grant[] {
-  const byPlace = groupBy(grants, ({ sources, destinations }) => [sources, destinations]).map((group) => ({
-    ...group[0],
-    permissions: union(group),
-  }));
-  return groupBy(byPlace, ({ sources, permissions }) => [sources, permissions]).map((group) => ({
-    sources: mergeNetworks(group[0].sources),
-    destinations: mergeNetworks(group.flatMap(({ destinations }) => destinations)),
-    permissions: group[0].permissions,
-  }));
+function mergeGrants(grants: readonly Grant[], shared: ListPool): Grant[] {
+  return groupBy(grants, ({ sources }) => sources).flatMap((fromSame) => {
+    const byPlace = groupBy(fromSame, ({ destinations }) => destinations).map((group) => ({
+      ...group[0],
+      permissions: union(group),
+    }));
+    return groupBy(byPlace, ({ permissions }) => JSON.stringify(permissions)).map((group) =>
+      group.length === 1 ? group[0] : { ...group[0], destinations: shared(group.flatMap((each) => each.destinations)) },
+    );
+  });
 }
 
 function groupBy<T>(items: readonly T[], keyOf: (item: T) => unknown): [T, ...T[]][] {
-  const groups = new Map<string, [T, ...T[]]>();
+  const groups = new Map<unknown, [T, ...T[]]>();
   for (const item of items) {
-    const key = JSON.stringify(keyOf(item));
+    const key = keyOf(item);
     if (!groups.get(key)?.push(item)) groups.set(key, [item]);
   }
   return [...groups.values()];
 }
 
-function union(grants: readonly Grant[]): Permissions {
+/** All that any of the grants permits. */
+export function union(grants: readonly Grant[]): Permissions {
   const all = grants.map(({ permissions }) => permissions);
   const portsOf = (protocol: keyof typeof PORT_PROTOCOLS): PortRange[] =>
     mergeRanges(all.flatMap(({ ports }) => ports[protocol]));

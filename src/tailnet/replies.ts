@@ -45,6 +45,8 @@ export interface TailnetStatus {
   readonly suffix: string;
   readonly tailnetName: string;
   readonly homeRegion: string;
+  /** Where tailscaled serves its PeerAPI, for Taildrop and an exit node's DNS. */
+  readonly peerApiPorts: readonly number[];
   readonly self: TailnetNode | undefined;
   readonly peers: readonly TailnetNode[];
 }
@@ -78,7 +80,7 @@ export const statusReply = z.pipe(
     CurrentTailnet: z.nullish(z.object({ Name: optionalText })),
     Version: optionalText,
     User: z.nullish(z.record(z.string(), userProfile)),
-    Self: z.nullish(statusNode),
+    Self: z.nullish(z.extend(statusNode, { PeerAPIURL: optionalList })),
     Peer: z.nullish(z.record(z.string(), statusNode)),
   }),
   z.transform((status): TailnetStatus => {
@@ -93,6 +95,9 @@ export const statusReply = z.pipe(
       suffix: canonicalName(status.Self?.DNSName ?? '').replace(/^[^.]*\.?/, ''),
       tailnetName: status.CurrentTailnet?.Name ?? '',
       homeRegion: status.Self?.Relay ?? '',
+      peerApiPorts: (status.Self?.PeerAPIURL ?? []).flatMap(
+        (url) => parseEndpoint(url.replace('http://', ''))?.port ?? [],
+      ),
       self: status.Self ? withUser(status.Self) : undefined,
       peers: Object.values(status.Peer ?? {})
         .filter((peer) => peer.InNetworkMap)
@@ -143,6 +148,7 @@ export const prefsReply = z.object({
   ShieldsUp: optionalFlag,
   RunSSH: optionalFlag,
   RunWebClient: optionalFlag,
+  AppConnector: z.nullish(z.object({ Advertise: optionalFlag })),
 });
 export type Prefs = z.infer<typeof prefsReply>;
 

@@ -1,4 +1,4 @@
-// Which peer tailscaled sends an address to, and which addresses it delivers to, by the rules of its net/routemanager
+// Which peer tailscaled sends an address to, takes it from, and which it delivers to, by the rules of its net/routemanager
 // and ipn/ipnlocal. Tailscale's own ranges are always left out: other nodes, 4via6 and service addresses stay with it.
 
 import {
@@ -30,6 +30,7 @@ export interface NodeRoutes {
   readonly number: number;
   readonly addresses: readonly string[];
   readonly routes: readonly string[];
+  readonly isJailed: boolean;
 }
 
 /** The routes of a node that this host's preferences put to use. */
@@ -60,6 +61,19 @@ export function networksBehind(id: string, nodes: readonly NodeRoutes[]): Cidr[]
   let networks: Cidr[] = [];
   for (const { own, others } of byLength.filter(Boolean)) networks = subtractNetworks(networks.concat(own), others);
   return subtractNetworks(networks, TAILNET_RANGES);
+}
+
+/**
+ * The addresses, beyond its own, from which one node may send. From Tailscale 1.98 on, a longer prefix of another node takes
+ * none away. It still decides whether a source is jailed, so a jailed node shares no address with another.
+ */
+export function sourcesBehind(id: string, nodes: readonly NodeRoutes[], version: string): Cidr[] {
+  const [major = 0, minor = 0] = version.split('.').map(Number);
+  const mayShare = (major > 1 || minor >= 98) && !nodes.find((node) => node.id === id)?.isJailed;
+  return networksBehind(
+    id,
+    nodes.map((node) => (mayShare && node.id !== id && !node.isJailed ? { ...node, routes: [] } : node)),
+  );
 }
 
 /** The addresses that tailscaled delivers to for a router or exit node. `attached` are the addresses of the host's links. */

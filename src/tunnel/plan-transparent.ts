@@ -33,10 +33,15 @@ function admit({ acls, controllers }: Services, tunnel: Tunnel): AdmittedPeer | 
   const allowed = acls.policyOf(tunnel);
   const { traffic, fallback, counters } = controllers.of(tunnel);
   if (!allowed || !fallback) return undefined;
-  const { pairs, networks, grants } = allowed;
-  const { ports: peerPorts, routes } = fallback.peerReport;
-  const isRouted = acls.routeSupport === 'yes' && networks.length + (acls.policy?.ownRoutes.length ?? 0) > 0;
-  const routed = isRouted ? { networks, grants, isSent: routes === 'yes' } : undefined;
+  const { pairs, networks, sources, grants } = allowed;
+  const { ports, routes } = fallback.peerReport;
+  // A peer before version 2.2 reports its PeerAPI's port only once the control server has told it so.
+  const peerPorts = [...ports, ...allowed.ports];
+  const isRouter = (acls.policy?.ownRoutes.length ?? 0) > 0;
+  const isRouted = acls.routeSupport === 'yes' && (isRouter || sources.length > 0);
+  const followsPeer = isRouter && (acls.policy?.isConnector || !counters.seesLoss);
+  const isSent = routes === 'yes' && !acls.isOlderConnector(tunnel);
+  const routed = isRouted ? { networks, sources, grants, isSent, followsPeer } : undefined;
   const udp = counters.seesLoss ? fallback.peerReport.udp : undefined;
   return { device: tunnel.interface, pairs, isCarrying: traffic.by === 'tunnel', peerPorts, routed, udp };
 }

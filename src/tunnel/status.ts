@@ -164,6 +164,8 @@ function describeRoutes({ acls, controllers }: Services, tunnel: Tunnel): Partia
     whyNoRoutes('this host', acls.routeSupport) ??
     whyNoRoutes(tunnel.peer.name, controllers.of(tunnel).fallback?.peerReport.routes);
   if (routesReason) return { routesReason };
+  if (acls.isOlderConnector(tunnel))
+    return { routesReason: `${tunnel.peer.name} is an app connector, and runs a version before 2.2` };
   return { peerRoutes: acls.policyOf(tunnel)?.routes ?? [], localRoutes: acls.policy?.approvedRoutes ?? [] };
 }
 

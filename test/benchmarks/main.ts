@@ -1,4 +1,5 @@
 import { crowdedHost } from './crowded-host.ts';
+import { largeAcls, unprivilegedHub } from './large-tables.ts';
 import { onDemand, watching } from './on-demand.ts';
 import { impaired, paths } from './paths.ts';
 import { failover, routes } from './routes.ts';
@@ -18,6 +19,8 @@ const BENCHMARKS = {
   'starved-hub': starvedHub,
   crowd,
   'crowded-host': crowdedHost,
+  'large-acls': largeAcls,
+  'unprivileged-hub': unprivilegedHub,
   original,
   throughput,
   'vm-throughput': vmThroughput,

@@ -27,6 +27,8 @@ export interface HostOptions {
   released?: Release | boolean;
   /** Namespace hosts only: put the stand-in for a newer LocalAPI in front of tailscaled. */
   standIn?: boolean;
+  /** Namespace hosts only: its root is that of a user namespace, as in an unprivileged container. */
+  unprivileged?: boolean;
   /** Runs on the host before anything else does. */
   setUp?: string;
 }
@@ -50,8 +52,8 @@ export class Lab {
     await this.control.start();
   }
 
-  namespace(name: string) {
-    return this.own(startNamespace(name));
+  namespace(name: string, isUnprivileged = false) {
+    return this.own(startNamespace(name, isUnprivileged));
   }
 
   /** Another tailnet, which counts its nodes and their addresses from 1 too. */
@@ -77,7 +79,7 @@ export class Lab {
   async host(name: string, place: Site | SiteKind = 'cone', options: HostOptions = {}) {
     const { vm = false, tailscale = true, daemon = true } = options;
     const site = place instanceof Site ? place : await this.site(place);
-    const host = await (vm ? this.vmHost(name, site, options) : this.namespaceHost(name, site));
+    const host = await (vm ? this.vmHost(name, site, options) : this.namespaceHost(name, site, options));
     this.hosts.push(host);
     if (options.control) host.loginServer = options.control.loginServer;
     host.hasStandIn = !vm && (options.standIn ?? process.env.LOCAL_API === 'stand-in');
@@ -149,9 +151,9 @@ export class Lab {
     if (this.folder) await rm(this.folder, { recursive: true, force: true });
   }
 
-  private async namespaceHost(name: string, site: Site) {
+  private async namespaceHost(name: string, site: Site, { unprivileged }: HostOptions) {
     const { device, address, address6 } = site.newPort();
-    const machine = await this.namespace(name);
+    const machine = await this.namespace(name, unprivileged);
     await cable(site.router, device, machine, 'eth0');
     await site.router.sh(`ip link set ${device} master lan`);
     if (site.kind !== 'ipv6')

@@ -28,8 +28,9 @@ const SETUP = `
 `;
 
 /** A machine with no network but its loopback. It ends, with all that runs in it, when this process does. */
-export async function startNamespace(name: string) {
+export async function startNamespace(name: string, isUnprivileged = false) {
   const namespaces = ['--net', '--mount', '--pid', '--uts', '--fork', '--mount-proc', '--kill-child'];
+  if (isUnprivileged) namespaces.push('--map-root-user');
   // Node's pipes are sockets, so bash would think that it was started by rshd, and read root's .bashrc.
   const setup = ['bash', '--norc', '-ec', SETUP, 'setup', name, built('programs'), CLONE, process.execPath];
   const child = spawn('setpriv', ['--pdeathsig', 'KILL', 'unshare', ...namespaces, ...setup], {

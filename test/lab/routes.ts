@@ -39,3 +39,27 @@ export async function lanBehind(lab: Lab, host: Host, number: number) {
   await serveSourceAddress(device, 80);
   return { device, gateway, gateway6, address, address6, routes: [`10.${number}.0.0/24`, `fd${number}::/64`] };
 }
+
+/** Two routers without SNAT, for 10.33.0.0/16 behind alice and 10.44.0.0/16 behind bob, with a device on each side. */
+export async function joinSites(lab: Lab, alice: Host, bob: Host) {
+  const [here, there] = await Promise.all([lanBehind(lab, alice, 33), lanBehind(lab, bob, 44)]);
+  const flags = '--snat-subnet-routes=false --accept-routes';
+  await Promise.all([advertise(lab, alice, ['10.33.0.0/16'], flags), advertise(lab, bob, ['10.44.0.0/16'], flags)]);
+  return { here, there };
+}
+
+/**
+ * bob's filter for those sites. One rule opens a port from that many even addresses behind alice to as many behind bob, the
+ * devices among them. The other lets the nodes reach each other.
+ */
+export function largeFilter(count: number, portOf: (index: number) => number = () => 80) {
+  const even = (site: number) =>
+    Array.from({ length: count }, (_, index) => `10.${site}.${index >> 7}.${2 * (index % 128)}`);
+  return [
+    {
+      SrcIPs: even(33),
+      DstPorts: even(44).map((IP, index) => ({ IP, Ports: { First: portOf(index), Last: portOf(index) } })),
+    },
+    { SrcIPs: ['100.64.0.0/10'], DstPorts: [{ IP: '100.64.0.0/10', Ports: { First: 0, Last: 65535 } }] },
+  ];
+}

@@ -81,9 +81,6 @@ scenario('a subnet, and the exit node, move from one tunnel to another', async (
     await awaitRiding(alice, primary.name, '10.44.0.1');
     await awaitRiding(alice, standby.name, WEB);
     expect(await seenAs(alice)).toBe(standby.site.publicAddress);
-    // The exit node may send from any address but those that another peer has.
-    const mayPose = async () => (await allowedIps(alice, standby.name)).includes('10.44.0.0/24');
-    await until('the former router to lose the subnet', async () => !(await mayPose()));
   }
   expectFailure(await alice.wirescale('exit-node bob'), 2, 'usage', /tailscale set --exit-node=bob/);
 });

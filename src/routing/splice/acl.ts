@@ -3,9 +3,9 @@
 import { type Family, familyOf } from '../../common/address.ts';
 import { formatRange } from '../../common/ports.ts';
 import type { Grant, Permissions } from '../../tailnet/packet-filter.ts';
-import { type Chain, chain, forAddresses, forAny, IP, type Rules } from '../nft.ts';
+import { type Chain, chain, forAddresses, forAny, type Rules } from '../nft.ts';
 import { replyRules } from './flows.ts';
-import { type AdmittedPeer, DAEMON_PORTS, IPV6_OPTIONS, IS_PROBE, IS_TEST, nameFor } from './peers.ts';
+import { type AdmittedPeer, DAEMON_PORTS, IPV6_OPTIONS, IS_PROBE, IS_TEST, matchEnds, nameFor } from './peers.ts';
 
 /** A fragment that starts sooner, in units of 8 bytes, could overwrite the header that was judged. */
 const FIRST_SAFE_FRAGMENT = 10;
@@ -48,10 +48,8 @@ function aclChain(name: string, exceptions: Rules, acls: Rules): Chain {
   );
 }
 
-function grantRules({ sources, destinations, permissions }: Grant): Rules {
-  const family = familyOf(sources.join());
-  const match = `${IP[family]} saddr { ${sources.join(', ')} } ${IP[family]} daddr { ${destinations.join(', ')} }`;
-  return permissionRules(family, match, permissions);
+function grantRules(grant: Grant): Rules {
+  return permissionRules(familyOf(grant.sources[0] ?? ''), matchEnds(grant), grant.permissions);
 }
 
 function permissionRules(family: Family, match: string, { ports, icmp, otherProtocols }: Permissions): Rules {

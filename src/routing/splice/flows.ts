@@ -8,7 +8,7 @@ import type { Grant } from '../../tailnet/packet-filter.ts';
 import type { AddressPair } from '../../tailnet/policy.ts';
 import { type Chain, chain, type Declaration, dynamicSet, forAddresses, hasMark, hex, IP, type Rules } from '../nft.ts';
 import { ADMITTED } from '../numbers.ts';
-import { type AdmittedPeer, byNetwork, dispatch, FIELDS, nameFor, type Opening } from './peers.ts';
+import { type AdmittedPeer, byNetwork, dispatch, FIELDS, matchEnds, nameFor, type Opening } from './peers.ts';
 
 /** The protocols whose replies tailscaled admits only if it carried the request. */
 export const IS_FLOW = 'meta l4proto { udp, sctp }';
@@ -40,6 +40,7 @@ export function flowSets(admitted: readonly AdmittedPeer[]): Declaration[] {
         // Takes the flows that begin after `sent` has filled, and before the peers have been told so.
         dynamicSet(`spare${family}`, flow, LASTS.sent, SIZE.spare),
         dynamicSet(`just_heard${family}`, flow, LASTS.justHeard, SIZE.justHeard),
+        dynamicSet(`tunnelled${family}`, flow, LASTS.heard, SIZE.heard),
         ...admitted.map((peer) => dynamicSet(heardSet(peer, family), flow, LASTS.heard, SIZE.heard)),
       ];
     }),
@@ -149,12 +150,9 @@ export function openingsOf(
 
 /** Matches a packet that the openings admit, or else one whose answer they would. */
 function matchOpenings(openings: readonly Opening[], protocol: string, admitted: 'packet' | 'answer'): string[] {
-  const [from, to] = admitted === 'packet' ? ['s', 'd'] : ['d', 's'];
-  return openings.map(({ sources, destinations, ports }) => {
-    const ip = IP[familyOf(sources.join())];
-    const addresses = `${ip} ${from}addr { ${sources.join(', ')} } ${ip} ${to}addr { ${destinations.join(', ')} }`;
-    return `${addresses} ${protocol} ${to}port { ${ports.map(formatRange).join(', ')} }`;
-  });
+  const isAnswer = admitted === 'answer';
+  const port = `${protocol} ${isAnswer ? 'sport' : 'dport'}`;
+  return openings.map((each) => `${matchEnds(each, isAnswer)} ${port} { ${each.ports.map(formatRange).join(', ')} }`);
 }
 
 function matchPair({ self, peer }: AddressPair): string {
@@ -171,12 +169,12 @@ function heardSet(peer: AdmittedPeer, family: Family): string {
 }
 
 /** Matches a flow that is in the set, and keeps it there. */
-function renew(set: string, flow: string): string {
+export function renew(set: string, flow: string): string {
   return `${flow} @${set} update @${set} { ${flow} }`;
 }
 
 /** A rule for each family. `flow` is the packet's key in the sets of flows: the peer's address and port come first. */
-function forFlows(direction: keyof typeof FIELDS, rule: (family: Family, flow: string) => string): Rules {
+export function forFlows(direction: keyof typeof FIELDS, rule: (family: Family, flow: string) => string): Rules {
   const { peer, self, ports } = FIELDS[direction];
   return FAMILIES.map((family) =>
     rule(family, `${IP[family]} ${peer} . ${IP[family]} ${self} . meta l4proto . ${ports}`),

@@ -22,6 +22,7 @@ import {
 import { ADMITTED } from '../numbers.ts';
 import { aclChains } from './acl.ts';
 import { hearingChains, IS_FLOW } from './flows.ts';
+import { noteTunnelled } from './forwarded.ts';
 import { HAS_LAPSED } from './lease.ts';
 import {
   type AdmittedPeer,
@@ -60,7 +61,7 @@ export function gateChains(routing: TransparentRouting, { addresses }: HostSnaps
     chain(
       'routed_in',
       toRoutedAcl.rules,
-      byNetwork(routedPeers, 'in', (peer) => nameFor('routed_acl', peer)),
+      byNetwork(routedPeers, 'in', (peer) => nameFor('routed_acl', peer), 'sources'),
       'drop',
     ),
     ...admitted.flatMap((peer) => aclChains(peer, ownPorts)),
@@ -73,7 +74,7 @@ export function arrivalChains(admitted: readonly AdmittedPeer[], { tailscaleLink
   const fromPeer = FAMILIES.map((family) => `${IP[family]} saddr @peers${family}`);
   const hear = `${IS_FLOW} jump hear`;
   const notePings = (verb: 'update' | 'delete'): Rules =>
-    ['icmp', 'icmpv6'].map((icmp) => `${icmp} type echo-request ${verb} @pings_by_tailscale { ${icmp} id }`);
+    ['icmp', 'icmpv6'].map((icmp) => `${icmp} type echo-request ${verb} @pings_by_tunnel { ${icmp} id }`);
   return [
     ...FAMILIES.map((family) => namedSet(`peers${family}`, [`type ipv${family}_addr`], ofFamily(family, peers))),
     baseChain(
@@ -86,8 +87,15 @@ export function arrivalChains(admitted: readonly AdmittedPeer[], { tailscaleLink
       fromPeer.map((match) => `${match} goto from_tailscale`),
       byNetwork(admitted, 'in', () => 'from_tailscale'),
     ),
-    chain('from_tunnel', 'meta l4proto tcp meta mark set 0 accept', hear, 'meta mark set 0', notePings('delete')),
-    chain('from_tailscale', hear, notePings('update')),
+    chain(
+      'from_tunnel',
+      noteTunnelled(admitted, 'update'),
+      'meta l4proto tcp meta mark set 0 accept',
+      hear,
+      'meta mark set 0',
+      notePings('update'),
+    ),
+    chain('from_tailscale', noteTunnelled(admitted, 'delete'), hear, notePings('delete')),
     ...hearingChains(admitted),
   ];
 }

@@ -2,7 +2,7 @@
 // They get their tunnel's mark once routing, NAT and the host's firewall are done with them.
 // In these chains, `accept` leaves a packet to tailscaled.
 
-import { FAMILIES, ofFamily, TAILNET_RANGES } from '../../common/address.ts';
+import type { Cidr } from '../../common/address.ts';
 import type { HostSnapshot } from '../model.ts';
 import {
   baseChain,
@@ -10,15 +10,14 @@ import {
   chain,
   type Declaration,
   forAddresses,
-  forAny,
   HOOK_PRIORITY,
   hex,
-  IP,
   quoted,
   type Rules,
 } from '../nft.ts';
 import { spliceMarkFor } from '../numbers.ts';
 import { IS_FLOW, sendingChains } from './flows.ts';
+import { followPeer, forwardingChains, LEAVE_OTHER_SOURCES } from './forwarded.ts';
 import { HAS_LAPSED } from './lease.ts';
 import {
   type AdmittedPeer,
@@ -34,6 +33,7 @@ import {
 
 export function outboundChains(
   all: readonly AdmittedPeer[],
+  ownRoutes: readonly Cidr[],
   { tailscaleLink, linkIndexes }: HostSnapshot,
 ): Declaration[] {
   const admitted = all.flatMap((peer) => {
@@ -41,24 +41,18 @@ export function outboundChains(
     return linkIndex === undefined ? [] : { ...peer, mark: spliceMarkFor(linkIndex) };
   });
   const routedPeers = admitted.filter(({ routed }) => routed?.isSent);
-  const selves = admitted.flatMap(({ pairs }) => pairs.map(({ self }) => self));
   const toPeer = dispatch('to_peer', admitted, 'out', ['peer', 'self']);
   const routedToPeer = dispatch('routed_to_peer', routedPeers, 'out', ['peer']);
   return [
     ...toPeer.maps,
     ...routedToPeer.maps,
+    ...forwardingChains(admitted, ownRoutes),
     baseChain(
       'splice',
       { hook: 'postrouting', priority: HOOK_PRIORITY.last },
       `oifname != ${quoted(tailscaleLink)} accept`,
       toPeer.rules,
-      // What this host forwards from another tailnet address, such as a service's, is for tailscaled to judge.
-      FAMILIES.map((family) =>
-        forAny(
-          ofFamily(family, selves),
-          (own) => `${IP[family]} saddr ${ofFamily(family, TAILNET_RANGES)} ${IP[family]} saddr != ${own} accept`,
-        ),
-      ),
+      LEAVE_OTHER_SOURCES,
       routedToPeer.rules,
       byNetwork(routedPeers, 'out', (peer) => nameFor('routed_to_peer', peer)),
     ),
@@ -66,7 +60,7 @@ export function outboundChains(
       sendChain('to_peer', peer),
       ...(peer.routed?.isSent ? [sendChain('routed_to_peer', peer)] : []),
       ...sendingChains(peer),
-      chain(nameFor('into_tunnel', peer), `${HAS_LAPSED} accept`, `meta mark set ${hex(peer.mark)}`),
+      chain(nameFor('into_tunnel', peer), `${HAS_LAPSED} accept`, followPeer(peer), `meta mark set ${hex(peer.mark)}`),
     ]),
   ];
 }
@@ -88,8 +82,8 @@ function sendChain(purpose: 'to_peer' | 'routed_to_peer', peer: AdmittedPeer): C
     isCarrying && [
       leaveToTailscaled('s', 'self', DAEMON_PORTS),
       leaveToTailscaled('d', 'peer', [...DAEMON_PORTS, ...peerPorts]),
-      // `tailscale ping --icmp` is sent by tailscaled itself, which must see the reply.
-      ['icmp', 'icmpv6'].map((icmp) => `${icmp} type echo-reply ${icmp} id @pings_by_tailscale accept`),
+      // A reply goes the way that its ping came, since tailscaled must see those to `tailscale ping --icmp`.
+      ['icmp', 'icmpv6'].map((icmp) => `${icmp} type echo-reply ${icmp} id != @pings_by_tunnel accept`),
       byTunnel,
     ],
   );

@@ -1,5 +1,6 @@
 // What the inbound and outbound rules of transparent tunnels share. docs/transparent.md describes the splice.
 
+import { createHash } from 'node:crypto';
 import { type Cidr, FAMILIES, familyOf } from '../../common/address.ts';
 import type { PortRange } from '../../common/ports.ts';
 import { formatRange } from '../../common/ports.ts';
@@ -25,10 +26,15 @@ export interface AdmittedPeer {
 
 /** Traffic whose source or destination is not the node itself, but lies behind it. */
 export interface Routed {
+  /** What this host sends to the peer. */
   readonly networks: readonly Cidr[];
+  /** What the peer may send from. Two peers can have a source in common, and their grants then agree on it. */
+  readonly sources: readonly Cidr[];
   readonly grants: readonly Grant[];
   /** The peer's gate admits routed traffic too, so this host may send it. */
   readonly isSent: boolean;
+  /** What this host forwards takes the tunnel only in a flow that the peer sends through it. See forwarded.ts. */
+  readonly followsPeer: boolean;
 }
 
 /** Some of a host's ACLs: the ports that these sources may reach at these destinations, all of one family. */
@@ -73,6 +79,9 @@ export const FIELDS = {
 } as const;
 type Direction = keyof typeof FIELDS;
 
+const MAX_NETWORKS_IN_RULE = 4;
+const setsOfLists = new WeakMap<readonly Cidr[], NamedSet>();
+
 /**
  * Names one tunnel's chain or set after its interface, as in `acl/bob`, so that the name outlasts other tunnels. nft
  * allows no = or + in a name. Those become /3d and /2b, which is unambiguous because no interface has a slash.
@@ -82,15 +91,41 @@ export function nameFor(purpose: string, { device }: AdmittedPeer): string {
 }
 
 export function sharedSets(admitted: readonly AdmittedPeer[]): NamedSet[] {
+  const lists = admitted
+    .flatMap(({ routed, udp }) => [...(routed?.grants ?? []), ...(udp?.open ?? [])])
+    .flatMap(({ sources, destinations }) => [sources, destinations].flatMap((list) => setOfList(list) ?? []));
   return [
-    dynamicSet('pings_by_tailscale', 'typeof icmp id', '5s', 1024),
-    ...admitted.flatMap((peer) => {
-      const networks = peer.routed?.networks ?? [];
-      return networks.length > 0
-        ? FAMILIES.map((family) => networkSet(nameFor(`behind${family}`, peer), family, networks))
-        : [];
-    }),
+    dynamicSet('pings_by_tunnel', 'typeof icmp id', '5s', 1024),
+    ...new Map(lists.map((set) => [set.name, set])).values(),
+    ...admitted.flatMap((peer) =>
+      (['networks', 'sources'] as const).flatMap((side) => {
+        const networks = peer.routed?.[side] ?? [];
+        return networks.length > 0
+          ? FAMILIES.map((family) => networkSet(nameFor(side + family, peer), family, networks))
+          : [];
+      }),
+    ),
   ];
+}
+
+/** Matches a packet from those sources to those destinations or, with `isAnswer`, one that goes the other way. */
+export function matchEnds({ sources, destinations }: Omit<Opening, 'ports'>, isAnswer = false): string {
+  const match = (field: string, list: readonly Cidr[]): string => {
+    const set = setOfList(list);
+    return `${IP[familyOf(list[0] ?? '')]} ${field} ${set ? `@${set.name}` : `{ ${list.join(', ')} }`}`;
+  };
+  return `${match(isAnswer ? 'daddr' : 'saddr', sources)} ${match(isAnswer ? 'saddr' : 'daddr', destinations)}`;
+}
+
+/** A long list of networks is loaded once, as a set that is named after its contents, however many rules and peers use it. */
+function setOfList(list: readonly Cidr[]): NamedSet | undefined {
+  if (list.length <= MAX_NETWORKS_IN_RULE) return undefined;
+  const known = setsOfLists.get(list);
+  if (known) return known;
+  const digest = createHash('sha256').update(list.join()).digest('hex').slice(0, 32);
+  const set = networkSet(`list_${digest}`, familyOf(list[0] ?? ''), list);
+  setsOfLists.set(list, set);
+  return set;
 }
 
 /**
@@ -127,11 +162,12 @@ export function byNetwork(
   admitted: readonly AdmittedPeer[],
   direction: Direction,
   chainOf: (peer: AdmittedPeer) => string,
+  side: 'networks' | 'sources' = 'networks',
 ): Rules {
-  const routers = admitted.filter(({ routed }) => routed?.networks.length);
+  const routers = admitted.filter(({ routed }) => routed?.[side].length);
   return FAMILIES.map((family) =>
     routers.map(
-      (peer) => `${IP[family]} ${FIELDS[direction].peer} @${nameFor(`behind${family}`, peer)} goto ${chainOf(peer)}`,
+      (peer) => `${IP[family]} ${FIELDS[direction].peer} @${nameFor(side + family, peer)} goto ${chainOf(peer)}`,
     ),
   );
 }

@@ -27,18 +27,18 @@ export function planSplice(routing: TransparentRouting, snapshot: HostSnapshot):
   const spliced = admitted.filter(({ device }) => links.includes(device));
   const gate = [...sharedSets(admitted), ...gateChains(routing, snapshot)];
   const admittedMark = markOf(gate);
+  const rules = [
+    ...leaseRules(routing.leaseSeconds),
+    ...flowSets(admitted),
+    ...gate,
+    chain('admit', `meta mark set ${hex(admittedMark)}`),
+    ...arrivalChains(admitted, snapshot),
+    ...outboundChains(spliced, routing.ownRoutes, snapshot),
+  ];
   return {
     ...plan,
     splice: { ...plan.splice, admittedMark },
-    inet: [
-      ...onlyByTheGate(ruledLinks),
-      ...leaseRules(routing.leaseSeconds),
-      ...flowSets(admitted),
-      ...gate,
-      chain('admit', `meta mark set ${hex(admittedMark)}`),
-      ...arrivalChains(admitted, snapshot),
-      ...outboundChains(spliced, snapshot),
-    ],
+    inet: [...onlyByTheGate(ruledLinks), ...rules.map((each) => ({ ...each, isSplice: true }))],
     netdev: [forwardToHop(gateLink, hopIndex), ...(outlet === 'egress-hook' ? egressChains(spliced, snapshot) : [])],
   };
 }

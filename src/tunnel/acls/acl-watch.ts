@@ -67,9 +67,20 @@ export class AclWatch {
     return { ports, routes: this.routeSupport, leaseSeconds: this.lease.factor * this.leaseSeconds };
   }
 
+  /** The same, for a test connection, which is all that a peer before version 2.2 hears. */
+  reportTo(tunnel: Tunnel): TestReport {
+    return this.isOlderConnector(tunnel) ? { ...this.report, routes: 'userspace' } : this.report;
+  }
+
+  /** If such a peer may send routed traffic into the tunnel, it sends its apps' replies too, and untranslated. */
+  isOlderConnector(tunnel: Tunnel): boolean {
+    return this.policyOf(tunnel)?.isConnector === true && !this.controllers.of(tunnel).counters.seesLoss;
+  }
+
   /** What the tunnel may carry. Undefined while that is not known, or cannot be enforced. */
   policyOf(tunnel: Tunnel): PeerPolicy | undefined {
     const found = this.policy?.peers.get(tunnel.peer.id);
+    if (found?.excess && this.routeSupport === 'yes') return undefined;
     return found?.pairs.length && this.allowedIps.get(tunnel)?.areSet ? found : undefined;
   }
 
@@ -161,8 +172,8 @@ export class AclWatch {
     const next = await this.read();
     const support = await this.routeSupportUnder(next);
     const widening = tunnels.map((tunnel) => {
-      const networks = (support === 'yes' && next.peers.get(tunnel.peer.id)?.networks) || [];
-      return this.allowedIpsOf(tunnel).widen([...tunnel.settings.AllowedIPs, ...networks]);
+      const sources = (support === 'yes' && next.peers.get(tunnel.peer.id)?.sources) || [];
+      return this.allowedIpsOf(tunnel).widen([...tunnel.settings.AllowedIPs, ...sources]);
     });
     await Promise.all(widening);
     const affected = support === this.routeSupport ? [] : tunnels;
@@ -187,6 +198,7 @@ export class AclWatch {
     const facts = [
       policy?.peers,
       policy?.ownPorts.join(),
+      policy?.isConnector,
       this.routeSupport,
       this.link.outlet,
       this.leaseSeconds,
@@ -205,7 +217,8 @@ export class AclWatch {
   private inform(tunnels: readonly Tunnel[]): void {
     for (const tunnel of tunnels) {
       const allowed = this.policyOf(tunnel);
-      const absence = allowed ? undefined : `${tunnel.peer.name} is not in tailscaled's map`;
+      const excess = this.policy?.peers.get(tunnel.peer.id)?.excess;
+      const absence = allowed ? undefined : (excess ?? `${tunnel.peer.name} is not in tailscaled's map`);
       const fault = this.failure ?? this.allowedIpsOf(tunnel).failure ?? absence;
       const routes = this.routeSupport === 'yes' ? this.policy?.ownRoutes : undefined;
       const udp = allowed && !fault ? this.udp.reportFor(tunnel, allowed, routes) : undefined;

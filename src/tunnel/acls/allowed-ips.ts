@@ -15,8 +15,8 @@ interface Applied {
 }
 
 /**
- * Keeps one transparent tunnel's AllowedIPs equal to what tailscaled routes to its peer. The gate tells peers apart by
- * source address, so this is what stops one from posing as another.
+ * Keeps one transparent tunnel's AllowedIPs equal to the sources that tailscaled takes from its peer. The gate judges by
+ * source address, so this is what stops one peer from posing as another.
  */
 export class AllowedIps {
   /** Why they could not be set. WireGuard may then accept sources that are no longer the peer's. */

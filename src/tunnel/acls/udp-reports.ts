@@ -8,6 +8,9 @@ import type { Platform } from '../platform.ts';
 import type { Tunnel } from '../state/tunnel.ts';
 
 const ROOM_FOR_OPENINGS = MAX_FRAME_BYTES / 2;
+const EMPTY_OPENING = '{"sources":,"destinations":,"ports":},';
+/** Thousands of openings can share one long list, and the report is made anew at each reading. */
+const listSizes = new WeakMap<object, number>();
 
 /** What each peer is told of the UDP that this host's gate admits. routing/splice/flows.ts has the rules that use it. */
 export class UdpReports {
@@ -45,9 +48,15 @@ export class UdpReports {
 function thatFit(openings: readonly Opening[]): Opening[] {
   let room = ROOM_FOR_OPENINGS;
   return openings.filter((opening) => {
-    const size = JSON.stringify(opening).length;
+    const size = Object.values(opening).reduce((sum, list) => sum + sizeOf(list), EMPTY_OPENING.length);
     if (size > room) return false;
     room -= size;
     return true;
   });
+}
+
+function sizeOf(list: object): number {
+  const size = listSizes.get(list) ?? JSON.stringify(list).length;
+  listSizes.set(list, size);
+  return size;
 }

@@ -32,7 +32,7 @@ export async function answerTestCall(
   const isWilling = tunnel && tunnel.state.name !== 'closing' && !controllers.of(tunnel).fallback?.declinesTests;
   if (!isWilling || !acls.policyOf(tunnel)) return void socket.destroy();
   controllers.tell(tunnel, { type: 'peer-test-began' });
-  socket.write(encode(acls.report));
+  socket.write(encode(acls.reportTo(tunnel)));
   // Version 2.0.0 sends no report, and resets the connection instead.
   const report = await readReport(socket).catch(orLog(log, `read the test report of ${tunnel.peer.name}`));
   reset(socket);
@@ -53,7 +53,7 @@ export async function makeTestCall({ acls, controllers, tcp }: Services, tunnel:
     try {
       const theirs = await readReport(socket, graceMs);
       if (!theirs) return socket.readableEnded ? 'declined' : 'unanswered';
-      await new Promise((sent) => socket.write(encode(acls.report), sent));
+      await new Promise((sent) => socket.write(encode(acls.reportTo(tunnel)), sent));
       // The peer hangs up as soon as it has this host's report. Version 2.0.0, which sends no `routes`, reads none.
       const hasArrived = theirs.routes === undefined || (await withinRunningTime(TCP_TESTS.hangUpMs + graceMs, hungUp));
       return hasArrived ? theirs : 'unanswered';

@@ -1,8 +1,8 @@
 // Hosts that route for others: subnet routers, Tailscale's exit nodes, and hosts with containers.
 import { DOMAIN } from '../control.ts';
 import { acceptRoutes, advertise, DEFAULT_ROUTES, lanBehind, useExitNode } from '../routes.ts';
-import { serveSourceAddress, startWeb, WEB, WEB6 } from '../web.ts';
-import type { Row } from './compare.ts';
+import { lookUp, seenAs, serveSourceAddress, startWeb, WEB, WEB6 } from '../web.ts';
+import type { Probe, Row } from './compare.ts';
 import { byTailscaled, connects, echoes, echoesSecond, opens, pings, prints, startEcho, succeeds } from './probes.ts';
 
 const exitNode = (allowsLan: boolean): Row => ({
@@ -33,6 +33,102 @@ const exitNode = (allowsLan: boolean): Row => ({
     };
   },
 });
+
+/** bob's device has an address in a part of bob's route for which carol has a longer prefix. */
+export const OVERLAPPING_ROUTES: Row = {
+  async arrange({ lab, alice, bob }) {
+    const [carol, lan] = await Promise.all([lab.host('carol', 'cone', { daemon: false }), lanBehind(lab, bob, 8)]);
+    await Promise.all([
+      advertise(lab, bob, ['10.8.0.0/16'], '--snat-subnet-routes=false'),
+      advertise(lab, carol, ['10.8.1.0/24']),
+      acceptRoutes(alice),
+      serveSourceAddress(carol, 9000),
+      carol.sh('ip address add 10.8.1.9 dev lo'),
+      lan.device.sh('ip address add 10.8.1.5 dev eth0; ip address add 10.9.0.5 dev eth0'),
+      bob.sh(`ip route add 10.8.1.5 via ${lan.address}; ip route add 10.9.0.5 via ${lan.address}`),
+    ]);
+    const receiver = alice.start('exec socat -u UDP-RECV:9 -');
+    const arrive = (source: string, gives: number): Probe => ({
+      async run() {
+        const { length } = receiver.stdout;
+        const send = `printf x | socat -u - UDP:${alice.tailnetAddress}:9,bind=${source}`;
+        await lan.device.sh(`for _ in 1 2 3 4 5; do ${send}; done`);
+        await receiver.says('x{5}', { from: length, seconds: gives ? 3 : 0.5 }).catch(() => undefined);
+        return receiver.stdout.length - length;
+      },
+      gives,
+    });
+    return {
+      'datagrams from the part that carol has too': arrive('10.8.1.5', 5),
+      "datagrams from outside bob's route": arrive('10.9.0.5', 0),
+      'a device in the rest of the route': connects(alice, lan.address, 80, alice.tailnetAddress),
+      'a ping to it': pings(alice, lan.address),
+      "carol's part": byTailscaled(connects(alice, '10.8.1.9', 9000, alice.tailnetAddress)),
+    };
+  },
+};
+
+/** bob is a subnet router and an app connector. One app is on the internet, and the other in his subnet. */
+export const appConnector = (isExitNode: boolean): Row => ({
+  boot: 'echo TAILSCALE_USE_WIP_CODE=true >/etc/default/tailscaled',
+  async arrange({ lab, alice, bob }) {
+    const [lan] = await Promise.all([lanBehind(lab, bob, 44), startWeb(lab)]);
+    const names = `--address=/outside.example/${WEB} --address=/inside.example/${lan.address}`;
+    await lan.device.start(`exec dnsmasq --no-daemon --conf-file= --no-resolv ${names}`).says('started');
+    startEcho(lan.device, 7);
+    const Attrs = {
+      'tailscale.com/app-connectors-experimental': [
+        { name: 'apps', domains: ['outside.example', 'inside.example'], connectors: ['tag:connector'] },
+      ],
+      'tailscale.com/app-connectors-experimental-ippools': [
+        { v4MagicIPPool: ['10.250.0.1-10.250.0.200'], v4TransitIPPool: ['169.254.10.1-169.254.10.200'] },
+      ],
+    };
+    await bob.sh(`echo nameserver ${lan.address} >/etc/resolv.conf`);
+    await Promise.all([
+      advertise(lab, bob, [...lan.routes, ...(isExitNode ? DEFAULT_ROUTES : [])], '--advertise-connector'),
+      lab.control.edit(bob, { Attrs, Tags: ['tag:connector'] }),
+      lab.control.edit(alice, { Attrs }),
+      alice.sh('tailscale set --accept-routes --accept-dns 2>&1'),
+    ]);
+    if (isExitNode) await useExitNode(alice, bob);
+    /** Undefined unless tailscaled answers with an address from its pool. */
+    const app = (name: string, gives: unknown, reach: (address: string) => Promise<unknown>) =>
+      byTailscaled({
+        async run() {
+          const address = await lookUp(alice, name, '100.100.100.100');
+          return address?.startsWith('10.250.') ? reach(address) : undefined;
+        },
+        gives,
+      });
+    return {
+      'an app on the internet': app('outside.example', bob.site.publicAddress, (address) => seenAs(alice, address)),
+      'an app in the subnet': app('inside.example', lan.gateway, (address) => seenAs(alice, address)),
+      'the same by UDP': app('inside.example', '5', (address) => echoes(alice, address, 7).run()),
+      'a ping to it': app('inside.example', true, (address) => pings(alice, address).run()),
+      "that app's device, by the subnet route": connects(alice, lan.address, 80, lan.gateway),
+      'UDP to the device': echoes(alice, lan.address, 7),
+      'a ping to the device': pings(alice, lan.address),
+      ...(isExitNode && {
+        "the other app's server, by the exit node": connects(alice, WEB, 80, bob.site.publicAddress),
+      }),
+    };
+  },
+});
+
+export const UNECHOED_PEER_API: Row = {
+  async arrange({ lab, alice, bob }) {
+    await lab.control.edit(bob, { NoEcho: true });
+    const [url] = JSON.parse(await bob.sh('tailscale status --json --peers=false')).Self.PeerAPIURL;
+    const { host } = new URL(url);
+    const request = `printf 'GET / HTTP/1.0\\r\\nHost: ${host}\\r\\n\\r\\n'`;
+    const echo = async () => JSON.parse(await bob.sh('tailscale debug netmap')).SelfNode.Hostinfo.Services;
+    return {
+      "bob's services in his own netmap": { run: echo, gives: undefined },
+      "bob's PeerAPI": byTailscaled(succeeds(alice, `${request} | timeout 3 socat -t 3 - TCP:${host} | grep Hello`)),
+    };
+  },
+};
 
 export const ROUTED_ROWS: Record<string, Row> = {
   "a subnet router, with Tailscale's masquerade": {
@@ -84,6 +180,10 @@ export const ROUTED_ROWS: Record<string, Row> = {
       return { 'a device': byTailscaled(connects(alice, lan.address, 80, lan.gateway)) };
     },
   },
+  'a source for which another router has a longer prefix': OVERLAPPING_ROUTES,
+  'an app connector that is a subnet router': appConnector(false),
+  'an app connector that is an exit node': appConnector(true),
+  'a PeerAPI port that the control server has not echoed': UNECHOED_PEER_API,
   "Tailscale's exit node": exitNode(false),
   "Tailscale's exit node, with LAN access": exitNode(true),
   "Tailscale's exit node, and another peer's subnet": {

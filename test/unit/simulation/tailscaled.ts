@@ -53,7 +53,15 @@ export class Tailscaled {
 
   readonly api = {
     status: this.answering(({ peers }) => ({
-      ...{ version: '1.102.5', state: this.state, hasTun: true, suffix: '', tailnetName: 'lab', homeRegion: '' },
+      ...{
+        version: '1.102.5',
+        state: this.state,
+        hasTun: true,
+        suffix: '',
+        tailnetName: 'lab',
+        homeRegion: '',
+        peerApiPorts: [],
+      },
       self: this.node,
       peers: peers ? this.peers.map(({ node }) => node) : [],
     })),

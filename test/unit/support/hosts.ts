@@ -76,6 +76,7 @@ export interface Tailscaled {
   carol?: object;
   others?: object[];
   servePorts?: number[];
+  status?: object;
   mayBypassFlowLogs?: boolean;
   /** Stands in for the whole netmap. */
   netmap?: unknown;
@@ -97,7 +98,15 @@ export function policyReader(given: Tailscaled) {
       servePorts: async () => given.servePorts ?? [],
     },
     mayBypassFlowLogs: () => given.mayBypassFlowLogs ?? false,
-    readStatus: async () => ({ state: 'Running', hasTun: true, self, scope: '', version: '1.102.5' }),
+    readStatus: async () => ({
+      state: 'Running',
+      hasTun: true,
+      self,
+      scope: '',
+      version: '1.102.5',
+      peerApiPorts: [],
+      ...given.status,
+    }),
   });
 }
 
@@ -106,15 +115,15 @@ export const readPolicy = (given: Tailscaled) => policyReader(given)(new Set(['a
 /** The splice of a host with tunnels to alice and carol. `alice` and `carol` change their tunnels, and `routing` the rest. */
 export async function splicePlan(
   given: Tailscaled,
-  { alice = {}, carol = {}, isSent = true, host = snapshot(), ...routing } = {},
+  { alice = {}, carol = {}, isSent = true, followsPeer = false, host = snapshot(), ...routing } = {},
 ) {
   const { peers, ownPorts, ownRoutes } = await readPolicy(given);
-  const admitted = [...peers].map(([device, { pairs, networks, grants }]) => ({
+  const admitted = [...peers].map(([device, { pairs, networks, sources, grants }]) => ({
     device,
     pairs,
     isCarrying: true,
     peerPorts: [],
-    routed: networks.length + ownRoutes.length > 0 ? { networks, grants, isSent } : undefined,
+    routed: sources.length + ownRoutes.length > 0 ? { networks, sources, grants, isSent, followsPeer } : undefined,
     ...{ alice, carol }[device],
   }));
   const links = ['alice', 'carol'];

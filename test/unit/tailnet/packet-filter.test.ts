@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { createFilterParser } from '../../../src/tailnet/packet-filter.ts';
+import { createFilterParser, union } from '../../../src/tailnet/packet-filter.ts';
 
 test('a packet filter is parsed once, and never outlives a change', () => {
   const rules = (port: number, extra = {}) => [
@@ -12,7 +12,9 @@ test('a packet filter is parsed once, and never outlives a change', () => {
   ];
   const parse = createFilterParser();
   const tcpPorts = (given: unknown, source = '100.64.0.1') =>
-    parse(given)?.permissions(source, [], '100.64.0.2').ports.tcp.flat();
+    union(
+      parse(given).towards(['100.64.0.2/32'])({ addresses: [`${source}/32`], networks: [], capabilities: [] }),
+    ).ports.tcp.flat();
   expect(parse(rules(22))).toBe(parse(rules(22)));
   expect(tcpPorts(rules(22))).toEqual([22, 22]);
   expect(tcpPorts(rules(22), '100.64.0.3')).toEqual([]);

@@ -1,9 +1,11 @@
 // What the policy means for packets is in routing/splice/acl.test.ts.
 import { expect, test } from 'vitest';
 import { overlapTest } from '../../../src/common/networks.ts';
+import { formatTable } from '../../../src/routing/nft.ts';
 import { readNetmap } from '../../../src/tailnet/netmap.ts';
 import { routingTable } from '../../../src/tailnet/policy.ts';
-import { ALICE, aclRule, node, policyReader, readPolicy, SELF, type Tailscaled } from '../support/hosts.ts';
+import { prefsReply, statusReply } from '../../../src/tailnet/replies.ts';
+import { ALICE, aclRule, node, policyReader, readPolicy, SELF, splicePlan, type Tailscaled } from '../support/hosts.ts';
 
 const FLOW_LOGS = 'https://tailscale.com/cap/data-plane-audit-logs';
 const BOTH = new Set(['alice', 'carol']);
@@ -154,4 +156,80 @@ test('rules that differ only in ports or destinations become one grant, and irre
   ]);
   filter.push(aclRule([ALICE], [SELF], [22]));
   expect(await grantsWith(null)).toEqual([]);
+});
+
+test("this node's PeerAPI port comes from tailscaled, and a peer's from the control server", async () => {
+  const { peerApiPorts } = statusReply.parse({
+    BackendState: 'Running',
+    Self: { ID: 'self', PeerAPIURL: ['http://100.64.0.1:40004', 'http://[fd7a:115c:a1e0::1]:40006'] },
+  });
+  const Services = ['peerapi4', 'peerapi6', 'peerapi-dns-proxy', 'tcp'].map((Proto, index) => ({
+    Proto,
+    Port: 10 + index,
+  }));
+  const { ownPorts, peers } = await readPolicy({ status: { peerApiPorts }, alice: { Hostinfo: { Services } } });
+  expect([ownPorts, peers.get('alice').ports]).toEqual([
+    [40_004, 40_006],
+    [10, 11],
+  ]);
+});
+
+test('the addresses of apps are not behind an exit node, and a connector is known as one', async () => {
+  const pools = [{ v4MagicIPPool: ['198.18.0.1-198.18.0.200', 'nonsense'], v6MagicIPPool: ['fd09::-fd09::100'] }];
+  const given = {
+    self: { CapMap: { 'tailscale.com/app-connectors-experimental-ippools': pools } },
+    alice: { routes: ['0.0.0.0/0', '::/0'], Hostinfo: { AppConnector: true } },
+    prefs: { ExitNodeID: 'alice' },
+  };
+  const { peers, isConnector } = await readPolicy(given);
+  const edges = ['198.18.0.0', '198.18.0.1', '198.18.0.200', '198.18.0.201', 'fd09::100', 'fd09::101'];
+  expect(edges.filter(overlapTest(peers.get('alice').networks))).toEqual(['198.18.0.0', '198.18.0.201', 'fd09::101']);
+  expect([isConnector, peers.get('alice').isConnector, peers.get('carol').isConnector]).toEqual([false, true, false]);
+  const other = await readPolicy({
+    ...given,
+    self: {},
+    prefs: prefsReply.parse({ AppConnector: { Advertise: true } }),
+  });
+  expect([other.isConnector, other.peers.get('alice').isConnector]).toEqual([true, false]);
+});
+
+const scattered = (start: string, length: number) =>
+  Array.from({ length }, (_, index) => `${start}.${index >> 7}.${2 * (index % 128)}/32`);
+const betweenRouters = (sources: number, destinations: number) => ({
+  alice: { routes: ['10.2.0.0/16'] },
+  prefs: { AdvertiseRoutes: ['10.1.0.0/16'] },
+  filter: [
+    {
+      ...aclRule(scattered('10.2', sources), [], []),
+      Dsts: scattered('10.1', destinations).map((Net, index) => ({ Net, Ports: { First: index, Last: index } })),
+    },
+  ],
+});
+
+test("a rule's sources are written out once, even if each destination has a port of its own", async () => {
+  const { inet } = await splicePlan(betweenRouters(50, 50));
+  const table = formatTable('inet t', inet);
+  expect([table.split('10.2.0.98/32').length - 1, table.includes('{ 10.1.0.98/32 } tcp dport { 49 }')]).toEqual([
+    1,
+    true,
+  ]);
+});
+
+test('a peer with too many networks is past the limit, and alone', async () => {
+  const { peers } = await readPolicy(betweenRouters(20_000, 1));
+  expect(peers.get('alice')).toMatchObject({ grants: [], excess: expect.stringContaining('20001 networks') });
+  expect(peers.get('carol').excess).toBeUndefined();
+});
+
+test('rules have a limit for each peer, and one for all', async () => {
+  const given = { ...betweenRouters(1, 4001), others: [node(8, 'dave'), node(9, 'erin')] };
+  const [rule] = given.filter;
+  given.filter.push({ ...rule, Srcs: ['100.64.0.3/32', '100.64.0.8/31'], Dsts: rule.Dsts.slice(1) });
+  const { peers } = await policyReader(given)(new Set(['alice', 'carol', 'dave', 'erin']));
+  expect([...peers.values()].map(({ excess }) => excess?.match(/\d+/g))).toEqual([
+    ['4001', '4000'],
+    undefined,
+    undefined,
+    ['12000', '10000'],
+  ]);
 });

@@ -6,6 +6,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"maps"
 	"net/http"
 	"net/netip"
 	"slices"
@@ -27,6 +28,8 @@ type override struct {
 	Filter    []tailcfg.FilterRule // what the node lets in; nil is everything
 	Tags      []string
 	Caps      []tailcfg.NodeCapability
+	Attrs     tailcfg.NodeCapMap // node attributes that have values
+	NoEcho    bool               // its own map lacks the services that it has reported, as Headscale's can
 	Jailed    bool
 	Unsigned  bool       // as tailnet lock leaves a node that nobody has signed
 	KnownAs   netip.Addr // the IPv4 address under which its peers see it
@@ -161,6 +164,11 @@ func (t *tailnet) netmap(req *tailcfg.MapRequest) (_ *tailcfg.MapResponse, crowd
 		netmap.PacketFilter = filter
 	}
 	t.applyOverride(netmap.Node)
+	if t.overrides[netmap.Node.StableID].NoEcho {
+		hostinfo := netmap.Node.Hostinfo.AsStruct()
+		hostinfo.Services = nil
+		netmap.Node.Hostinfo = hostinfo.View()
+	}
 	netmap.Peers = slices.DeleteFunc(netmap.Peers, func(peer *tailcfg.Node) bool {
 		if current, ok := t.keys[peer.ID]; ok && current != peer.Key || peer.ID == netmap.Node.ID {
 			return true
@@ -207,6 +215,7 @@ func (t *tailnet) applyOverride(node *tailcfg.Node) {
 	for _, capability := range o.Caps {
 		node.CapMap[capability] = nil
 	}
+	maps.Copy(node.CapMap, o.Attrs)
 	node.Capabilities = nil
 	node.PrimaryRoutes = o.Routes
 	node.KeyExpiry, node.Expired = o.KeyExpiry, o.Expired

@@ -69,7 +69,7 @@ function spliced(names: string[], gone = 0, routed = undefined) {
   return [host, [planSplice(routing, host)]] as const;
 }
 
-test.for([undefined, { networks: [], grants: [], isSent: true }])(
+test.for([undefined, { networks: [], sources: [], grants: [], isSent: true }])(
   "the oldest of 50 peers goes, and no other peer's rules change (routed: %j)",
   (routed) => {
     const names = ['oldest', ...Array.from({ length: 49 }, (_, index) => `peer${index}`)];

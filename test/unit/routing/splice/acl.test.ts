@@ -191,18 +191,13 @@ table('IPv6 options', { filter: ALLOW_ALL }, [
   ['drop', 'options behind a fragment header', { ...V6, dport: 80, fragmentOffset: 0, headerAfterFragment: 60 }],
 ]);
 
-const Services = [
-  { Proto: 'peerapi4', Port: 40_004 },
-  { Proto: 'peerapi6', Port: 40_006 },
-  ...['peerapi-dns-proxy', 'peerapi4-flag', 'not-peerapi4'].map((Proto) => ({ Proto, Port: 1 })),
-];
 table(
   'ports that tailscaled or the daemon serves',
   {
     filter: ALLOW_ALL,
     prefs: { RunSSH: true, RunWebClient: true },
     servePorts: [443],
-    self: { Hostinfo: { Services } },
+    status: { peerApiPorts: [40_004, 40_006] },
   },
   [
     ['drop', 'Tailscale SSH', { dport: 22 }],
@@ -215,7 +210,6 @@ table(
     ['drop', 'the control port from just past the test ports', { sport: 640, dport: 642 }],
     ['drop', "the original's port", { dport: 41_642 }],
     ['admit', 'UDP to such a port', { protocol: 'udp', dport: 443 }],
-    ['admit', 'a port that only stands for a flag', { dport: 1 }],
   ],
 );
 
@@ -250,7 +244,8 @@ table('routed traffic', ROUTED, [
   ['drop', 'a probe from her subnet', { ...PROBE, from: '10.2.2.5' }],
   ['drop', 'a probe to our subnet', { ...PROBE, to: '10.1.2.5' }],
   ['drop', 'a part of her subnet that the rule leaves out', { from: '10.2.2.5', dport: 80 }],
-  ['drop', 'a part of her subnet for which another node has a longer prefix', { from: '10.2.0.200', dport: 80 }],
+  ['admit', 'a part of her subnet for which another node has a longer prefix', { from: '10.2.0.200', dport: 80 }],
+  ['drop', 'that part to a closed port', { from: '10.2.0.200', dport: 81 }],
   ['drop', "alice herself by her subnet's rule", { dport: 80 }],
   ['admit', 'alice to our subnet', { to: '10.1.0.5', dport: 443 }],
   ['admit', 'the same over IPv6', { from: ALICE6, to: 'fd01::5', dport: 443 }],
@@ -264,6 +259,24 @@ table('routed traffic', ROUTED, [
   ['admit', 'alice by her capability', { to: '10.1.7.7', dport: 25 }],
   ['drop', 'her subnet by her capability', { from: '10.2.1.5', to: '10.1.7.7', dport: 25 }],
   ['drop', 'an unknown source to our subnet', { from: '10.3.0.5', to: '10.1.0.5', flags: ['ack'] }],
+]);
+const NOT_SHARED: Row[] = [
+  ['admit', 'her subnet', { from: '10.2.0.5', flags: ['ack'] }],
+  ['drop', "the part that is dave's", { from: '10.2.0.200', flags: ['ack'] }],
+];
+table('routed traffic before Tailscale 1.98', { ...ROUTED, status: { version: '1.96.4-t0' } }, NOT_SHARED);
+table('routes of a jailed peer', { ...ROUTED, alice: { ...ROUTED.alice, IsJailed: true } }, NOT_SHARED);
+table(
+  'routes beside those of a jailed node',
+  { ...ROUTED, others: [{ ...ROUTED.others[0], IsJailed: true }] },
+  NOT_SHARED,
+);
+
+const everyOther = (start: string) => Array.from({ length: 6 }, (_, index) => `${start}.${2 * index}/32`);
+table('long lists', { ...ROUTED, filter: [aclRule(everyOther('10.2.0'), everyOther('10.1.0'), [80])] }, [
+  ['admit', 'the last source to the last destination', { from: '10.2.0.10', to: '10.1.0.10', dport: 80 }],
+  ['drop', 'a source between two', { from: '10.2.0.9', to: '10.1.0.10', dport: 80 }],
+  ['drop', 'a destination between two', { from: '10.2.0.10', to: '10.1.0.9', dport: 80 }],
 ]);
 const ROUTED_SYN: Row[] = [['drop', 'alice to our subnet', { to: '10.1.0.5', dport: 443 }]];
 table('routed traffic with shields up', { ...ROUTED, prefs: { ...ROUTED.prefs, ShieldsUp: true } }, ROUTED_SYN);

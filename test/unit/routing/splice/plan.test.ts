@@ -20,6 +20,11 @@ import type { Packet } from '../../support/nftables.ts';
 const ANYWHERE = ['0.0.0.0/0', '::/0'];
 const open = (...ports: number[]) => ({ filter: [aclRule(ANYWHERE, ANYWHERE, ports)] });
 const OPEN = open(0, 65535);
+const ROUTERS = {
+  ...OPEN,
+  alice: { routes: ['10.2.0.0/16', 'fd02::/64'] },
+  prefs: { AdvertiseRoutes: ['192.168.1.0/24', '100.0.0.0/8'] },
+};
 const OUT = { from: SELF, to: ALICE, dport: 80 };
 const IN = { from: ALICE, to: SELF, dport: 80 };
 const V6 = { from: SELF6, to: ALICE6 };
@@ -39,7 +44,7 @@ type Row = [way: string, what: string, packet: Partial<Packet>];
 function table(title: string, changes: object, rows: Row[]) {
   describe(title, () => {
     test.for(rows)('by %s: %s', async ([way, , packet]) => {
-      const host = await splicedHost({ ...OPEN, alice: { routes: ['10.2.0.0/16', 'fd02::/64'] } }, changes);
+      const host = await splicedHost(ROUTERS, changes);
       expect(host.send({ ...OUT, ...packet })).toBe(way);
     });
   });
@@ -64,9 +69,11 @@ table('while the tunnel carries', { alice: { peerPorts: [22] } }, [
   ['alice', 'her subnet', { to: '10.2.0.5' }],
   ['alice', 'her IPv6 subnet', { ...V6, to: 'fd02::5' }],
   ['alice', "her tailscaled's port in her subnet", { to: '10.2.0.5', dport: 22 }],
-  ['alice', 'a forwarded packet', { from: '192.168.1.9' }],
-  ['tailscale', 'a forwarded packet for a peer that routes nothing', { from: '192.168.1.9', to: CAROL }],
-  ['tailscale', 'a packet from another tailnet address', { from: '100.100.0.1' }],
+  ['alice', 'a packet from our subnet', { from: '192.168.1.9' }],
+  ['alice', 'the same for her subnet', { from: '192.168.1.9', to: '10.2.0.5' }],
+  ['tailscale', 'a packet from outside our routes', { from: '203.0.113.9' }],
+  ['tailscale', 'the same over IPv6', { ...V6, from: '2001:db8::9' }],
+  ['tailscale', 'a packet from another tailnet address, which a route of ours covers', { from: '100.100.0.1' }],
   ['tailscale', "another node's subnet", { to: '10.3.0.5' }],
 ]);
 
@@ -91,6 +98,28 @@ table('to a peer whose gate admits no routed traffic', { isSent: false }, [
   ['tailscale', 'her subnet', { to: '10.2.0.5' }],
   ['tailscale', 'a forwarded packet', { from: '192.168.1.9' }],
 ]);
+
+table('on an app connector, or to an older peer', { followsPeer: true }, [
+  ['alice', "this host's own packet", {}],
+  ['tailscale', 'a new connection from our subnet', { from: '192.168.1.9' }],
+  ['tailscale', 'a datagram from it', { from: '192.168.1.9', protocol: 'udp' }],
+  ['tailscale', 'a ping from it', { from: '192.168.1.9', protocol: 'icmp' }],
+  ['tailscale', 'a later fragment from it', { from: '192.168.1.9', protocol: 'udp', fragmentOffset: 10 }],
+]);
+
+test.for(['tcp', 'udp', 'icmp'])(
+  'there, a forwarded reply goes the way that its own request came: %s',
+  async (protocol) => {
+    const host = await splicedHost(ROUTERS, { followsPeer: true });
+    const request = (id: number) => ({ ...IN, to: '192.168.1.9', protocol, sport: id, icmpId: id });
+    const ways = () => [1, 2].map((id) => host.send({ ...replyTo(request(id)), icmpType: 'echo-reply' }));
+    host.receive('tailscale', request(1));
+    host.receive('alice', request(2));
+    expect(ways()).toEqual(['tailscale', 'alice']);
+    host.receive('tailscale', request(2));
+    expect(ways()).toEqual(['tailscale', 'tailscale']);
+  },
+);
 
 test('only what leaves by the Tailscale link is marked', async () => {
   expect((await splicedHost(OPEN)).run('postrouting', { ...OUT, oif: 'eth0' }).mark).toBe(0);

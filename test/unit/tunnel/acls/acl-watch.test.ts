@@ -12,7 +12,9 @@ const OWN = { bob: '100.64.0.2/32', carol: '100.64.0.3/32' };
 const LAN = '10.1.0.0/24';
 const PAIR = { self: '100.64.0.1', peer: '100.64.0.2', permissions: NOTHING_PERMITTED };
 const routing = (networks: Record<string, string[]>) =>
-  new Map(Object.entries(networks).map(([id, each]) => [id, { pairs: [PAIR], networks: each, grants: [] }]));
+  new Map(
+    Object.entries(networks).map(([id, each]) => [id, { pairs: [PAIR], networks: each, sources: each, grants: [] }]),
+  );
 const tunnelTo = (name: string, fields = {}) => ({
   ...{ interface: name, kind: 'transparent', backend: 'kernel', state: { name: 'established' } },
   ...{ peer: { id: name, name }, settings: { AllowedIPs: [OWN[name]] }, ...fields },
@@ -100,6 +102,7 @@ test('a reading that changes nothing only renews the lease', async () => {
 
 test.for([
   ['the peers', { peers: routing({ bob: [] }) }, { ports: [], leaseSeconds: 5 }],
+  ['whether this node is an app connector', { isConnector: true }, { leaseSeconds: 5 }],
   ["tailscaled's own ports", { ownPorts: [22] }, { ports: [22], leaseSeconds: 5 }],
   ['nothing but a tailnet of 500', { nodeCount: 500 }, undefined],
   ['the length of the lease, in a tailnet of 501', { nodeCount: 501 }, { ports: [], leaseSeconds: 10 }],
@@ -181,6 +184,24 @@ test.for([
   host.policy.peers = new Map([...entries, ...routing({ carol: [] })]);
   const absent = "bob: bob is not in tailscaled's map";
   expect(await host.refresh()).toEqual([absent, 'load', 'lease x1', absent, 'carol: in force']);
+});
+
+test('a peer whose ACLs are past the limit falls back with that reason, unless no routes are carried', async () => {
+  const host = await inForce(tunnelTo('bob'));
+  host.policy.peers = new Map([['bob', { pairs: [PAIR], sources: [], excess: 'too many' }]]);
+  expect(await host.refresh()).toContain('bob: too many');
+  host.settings['carry-routes'] = false;
+  expect(await host.refresh()).toContain('bob: in force');
+});
+
+test('only a connector before version 2.2 is told to keep routed traffic on Tailscale', async () => {
+  const host = await inForce(tunnelTo('bob'));
+  function told(isConnector: boolean, seesLoss: boolean) {
+    Object.assign(host.policy.peers.get('bob'), { isConnector });
+    Object.assign(host.controller, { counters: { seesLoss } });
+    return host.watch.reportTo(host.tunnels[0]).routes;
+  }
+  expect([told(true, false), told(true, true), told(false, false)]).toEqual(['userspace', 'yes', 'yes']);
 });
 
 test('a route enters AllowedIPs before the rules use it, and leaves after them', async () => {
