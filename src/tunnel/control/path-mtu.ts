@@ -4,7 +4,7 @@ import type { Tunnel } from '../state/tunnel.ts';
 import type { Agenda } from './agenda.ts';
 import type { Counters } from './counters.ts';
 import type { TunnelEvent } from './events.ts';
-import { pathMtuFor } from './proofs.ts';
+import { pathMtuFor } from './narrow-path.ts';
 import { WAYS } from './ways.ts';
 
 /** Less than this may be a few heartbeats. */

@@ -1,25 +1,19 @@
 import { Backoff } from '../../common/backoff.ts';
 import { COUNTERS, FALLBACK, TRIALS } from '../../common/durations.ts';
 import type { Reason } from '../../protocol/notices.ts';
-import { outerSize, TAILSCALE_MTU, WIREGUARD_PADDING } from '../../traversal/packet-sizes.ts';
+import { outerSize, TAILSCALE_MTU } from '../../traversal/packet-sizes.ts';
 import type { Tunnel } from '../state/tunnel.ts';
 import type { Agenda } from './agenda.ts';
 import type { Counters } from './counters.ts';
+import { Doubts } from './doubts.ts';
 import { Echoes } from './echoes.ts';
 import type { Proof, TunnelEvent } from './events.ts';
-import {
-  deliversAsMuch,
-  findLoss,
-  isMuchLater,
-  losesMore,
-  median,
-  percent,
-  roundTripLoss,
-  type Suspicion,
-} from './harm.ts';
+import { deliversAsMuch, isMuchLater, losesMore, median, percent, roundTripLoss, type Suspicion } from './harm.ts';
+import { pathMtuFor, tooNarrow } from './narrow-path.ts';
+import type { Figures } from './series.ts';
 import type { Standing } from './standing.ts';
 import { UNANSWERED } from './tcp-tests.ts';
-import { type BothWays, bothWays, WAYS } from './ways.ts';
+import { type BothWays, bothWays } from './ways.ts';
 
 /** A train is paced a little above the traffic that the tunnel is to carry, but never fast enough to disturb it. */
 const TRAIN = {
@@ -30,7 +24,6 @@ const TRAIN = {
 } as const;
 /** How much of a train may be lost. After harm, the bar is higher. */
 const ALLOWED_LOSS = { usual: 0.15, afterHarm: 0.03 } as const;
-const SEVERE_LOSS = 0.3;
 const LEG_WINDOWS = 2;
 
 const QUEUED: Reason = { code: 'delay', text: 'the traffic piled up in a queue there, and did not on Tailscale' };
@@ -63,10 +56,7 @@ export class Proofs {
   /** Of the traffic that the tunnel is to carry, in bits a second. */
   private rates: BothWays<number>;
   private hasDoneHarm = false;
-  /** What Tailscale did no better with, in the last trial. */
-  private excused = { loss: 0, rttMs: 0, at: 0 };
-  private readonly afterTie = new Backoff(TRIALS.afterTie);
-  private readonly excusedFor = new Backoff(TRIALS.excusedFor);
+  private readonly doubts: Doubts;
   private readonly afterHarm = new Backoff(FALLBACK.afterHarm);
   private readonly afterHiddenHarm = new Backoff(FALLBACK.afterHiddenHarm);
 
@@ -76,6 +66,7 @@ export class Proofs {
     private readonly counters: Counters,
   ) {
     this.echoes = new Echoes(counters);
+    this.doubts = new Doubts(counters, this.echoes);
     // An on-demand tunnel is made for traffic, but its first proof may begin before the rate of that is known here.
     this.rates = bothWays(() => (tunnel.lifespan === 'on-demand' ? TRAIN.guessedBitsPerSecond : 0));
   }
@@ -118,7 +109,7 @@ export class Proofs {
     if (standing.fault) this.areBlocked = false;
     if (standing.carryingSince !== undefined) {
       const isUnanswered = !this.areBlocked && this.echoes.areMissing(agenda, peerLeaseSeconds);
-      const suspicion = mayTry ? this.findSuspicion(standing.carryingSince, agenda.now) : undefined;
+      const suspicion = mayTry ? this.doubts.find(standing.carryingSince, agenda.now) : undefined;
       if (suspicion || isUnanswered) this.beginTrial(suspicion, agenda);
     }
     if (this.tcpCheck === 'due') agenda.start('test');
@@ -128,25 +119,6 @@ export class Proofs {
     // Probes that were lost before may have been crowded out, which the traffic on Tailscale then shows as well.
     this.inquiry ??= { legBegan: standing.fault?.code === 'lossy' ? agenda.now : undefined };
     this.count++;
-  }
-
-  private findSuspicion(since: number, now: number): Suspicion | undefined {
-    const { wire, tailscaleTrips } = this.counters;
-    const { trips } = this.echoes;
-    const rttMs = trips.length > 1 ? Math.min(...trips) : 0;
-    const isLate = isMuchLater(rttMs, median(tailscaleTrips) ?? Number.POSITIVE_INFINITY);
-    if (isLate || WAYS.some((way) => (wire[way].over(1)?.lostBytes ?? 0) > 0)) this.excused.at = now;
-    if (now - this.excused.at > TRIALS.calmMs || now > this.excusedFor.readyAt)
-      this.excused = { loss: 0, rttMs: 0, at: now };
-    if (now < this.afterTie.readyAt) return undefined;
-    const busiestFirst = WAYS.toSorted((a, b) => (wire[b].over(1)?.offered ?? 0) - (wire[a].over(1)?.offered ?? 0));
-    for (const way of busiestFirst) {
-      const figures = findLoss(wire[way], since, now, this.excused.loss);
-      if (figures) return { ...figures, way, rttMs, shortfall: wire[way].shortfall };
-    }
-    const [way = 'out'] = busiestFirst;
-    const figures = isLate && rttMs > 1.5 * this.excused.rttMs ? wire[way].over(1) : undefined;
-    return figures && { ...figures, loss: 0, way, rttMs, shortfall: 0 };
   }
 
   /** Without a suspicion, the echoes have stopped. */
@@ -187,25 +159,12 @@ export class Proofs {
     const { counters, standing } = this;
     const leg = legBegan === undefined ? undefined : counters.leg(legBegan, LEG_WINDOWS);
     if (legBegan !== undefined && !leg && !agenda.isDue(legBegan + TRIALS.longestLegMs, 'the end of a trial')) return;
-    const tailscaleRttMs = median(counters.tailscaleTrips);
-    const isLate = (rttMs: number): boolean => isMuchLater(rttMs, tailscaleRttMs ?? Number.POSITIVE_INFINITY);
-    const delay = (rttMs: number): Reason => ({
-      code: 'delay',
-      text: `its round trip was ${Math.round(rttMs)} ms, against ${Math.round(tailscaleRttMs ?? 0)} ms on Tailscale`,
-    });
-
-    let harm: Reason | undefined;
-    const there = suspicion && leg?.[suspicion.way];
-    if (suspicion && there && deliversAsMuch(suspicion, there)) {
-      const text = `${this.describe(suspicion)}, against ${percent(there.loss)} on Tailscale`;
-      const wasQueued = suspicion.shortfall - counters.wire[suspicion.way].shortfall > suspicion.lostBytes / 2;
-      if (losesMore(suspicion, there, proof.loss)) harm = wasQueued ? QUEUED : { code: 'lossy', text };
-      else if (isLate(suspicion.rttMs)) harm = delay(suspicion.rttMs);
-    }
+    const harm = suspicion && leg && this.findHarm(suspicion, leg[suspicion.way], proof);
     const crowding = legBegan === undefined ? 0 : roundTripLoss(counters.meter, legBegan);
     const isTrainLost = leg !== undefined && proof.loss > this.allowedLoss + 1.5 * crowding;
-    const rttMs = this.hasDoneHarm || harm ? proof.lastRttMs : proof.rttMs;
-    const shown = isTrainLost ? lostProbes(proof) : isLate(rttMs) ? delay(rttMs) : undefined;
+    const shown = isTrainLost
+      ? lostProbes(proof)
+      : this.findDelay(this.hasDoneHarm || harm ? proof.lastRttMs : proof.rttMs);
     const tried = this.trainRates;
     const keepsRates = suspicion !== undefined || this.hasDoneHarm;
     if (leg) this.rates = bothWays((way) => Math.max(leg[way].offered, keepsRates ? this.rates[way] : 0));
@@ -221,19 +180,29 @@ export class Proofs {
       inquiry.proof = undefined;
       return;
     }
-    if (suspicion) {
-      this.excused = { loss: suspicion.loss, rttMs: suspicion.rttMs, at: now };
-      if (now > this.afterTie.readyAt + TRIALS.afterTie.longestMs) this.afterTie.reset();
-      this.afterTie.fail(now);
-      const leastMs = suspicion.loss < SEVERE_LOSS ? TRIALS.mildExcusedMs : 0;
-      this.excusedFor.readyAt = now + Math.max(this.excusedFor.fail(now), leastMs);
-    }
+    if (suspicion) this.doubts.excuse(suspicion, now);
     this.inquiry = undefined;
     this.hasDoneHarm = false;
     this.rates = bothWays(() => 0);
-    this.passed = { rttMs: proof.rttMs, tailscaleRttMs };
+    this.passed = { rttMs: proof.rttMs, tailscaleRttMs: median(counters.tailscaleTrips) };
     this.echoes.restart(proof.rttMs, now);
     standing.pass(now);
+  }
+
+  /** Sets what the real traffic met in the tunnel against what it has just met on Tailscale. */
+  private findHarm(suspicion: Suspicion, onTailscale: Figures, proof: Proof): Reason | undefined {
+    if (!deliversAsMuch(suspicion, onTailscale)) return undefined;
+    if (!losesMore(suspicion, onTailscale, proof.loss)) return this.findDelay(suspicion.rttMs);
+    const arrivedLate = suspicion.shortfall - this.counters.wire[suspicion.way].shortfall;
+    if (arrivedLate > suspicion.lostBytes / 2) return QUEUED;
+    return { code: 'lossy', text: `${this.describe(suspicion)}, against ${percent(onTailscale.loss)} on Tailscale` };
+  }
+
+  private findDelay(rttMs: number): Reason | undefined {
+    const tailscaleRttMs = median(this.counters.tailscaleTrips) ?? Number.POSITIVE_INFINITY;
+    if (!isMuchLater(rttMs, tailscaleRttMs)) return undefined;
+    const text = `its round trip was ${Math.round(rttMs)} ms, against ${Math.round(tailscaleRttMs)} ms on Tailscale`;
+    return { code: 'delay', text };
   }
 
   private holdDownAfterHarm(pause: Backoff, now: number): void {
@@ -260,15 +229,4 @@ export class Proofs {
 
 function lostProbes({ loss }: Proof): Reason {
   return { code: 'lossy', text: `it lost ${percent(loss)} of a train of full-size probes` };
-}
-
-/** Probes find the MTU only to within WireGuard's padding, so the punch's figure stands if it agrees. */
-export function pathMtuFor({ path }: Tunnel, largest: number): number {
-  const least = outerSize(largest, path.endpoint);
-  return path.mtu >= least && path.mtu < least + WIREGUARD_PADDING ? path.mtu : least;
-}
-
-export function tooNarrow({ path }: Tunnel, pathMtu: number): Reason {
-  const needed = outerSize(TAILSCALE_MTU, path.endpoint);
-  return { code: 'narrow-path', text: `the path's MTU is ${pathMtu} bytes, and full-size packets need ${needed}` };
 }
