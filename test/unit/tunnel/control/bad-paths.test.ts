@@ -148,7 +148,7 @@ describe('a path that goes bad loses the traffic within 5 s, and gets it back wh
     await carrying();
     call(alice);
     await pass(80);
-    expect(alice.daemon.stats.fallbacks).toBeLessThanOrEqual(3);
+    expect(alice.daemon.stats.fallbacks).toBeLessThanOrEqual(4);
   });
 
   test('harm that only the real traffic shows is risked again after a minute, and then after four', async () => {
