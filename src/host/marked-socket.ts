@@ -1,7 +1,8 @@
 import { createSocket, type Socket } from 'node:dgram';
-import type { Family } from '../common/address.ts';
+import { Socket as TcpSocket } from 'node:net';
+import { addressToBytes, type Endpoint, type Family } from '../common/address.ts';
 import { ADDRESS_FAMILY } from './netlink/socket.ts';
-import { openDatagramSocket, SOL_SOCKET, setOption } from './raw-sockets.ts';
+import { openDatagramSocket, openStreamSocket, SOL_SOCKET, setOption } from './raw-sockets.ts';
 
 const SO_REUSEADDR = 2;
 const SO_MARK = 36;
@@ -12,10 +13,7 @@ const ADDRESS_BYTES = 28;
 
 /** A UDP socket on every address of one family. It gets the mark only if the caller is root. Port 0 is any free one. */
 export function bindMarkedSocket(family: Family, port: number, mark: number): Socket {
-  const address = Buffer.alloc(ADDRESS_BYTES);
-  address.writeUInt16LE(ADDRESS_FAMILY[family], 0);
-  address.writeUInt16BE(port, 2);
-  const fd = openDatagramSocket(0, 'bind', address, (unbound) => {
+  const fd = openDatagramSocket(0, 'bind', socketAddress(family, port), (unbound) => {
     setOption(unbound, SOL_SOCKET, SO_MARK, mark);
     if (family === 6) setOption(unbound, IPPROTO_IPV6, IPV6_V6ONLY, 1);
   });
@@ -23,4 +21,18 @@ export function bindMarkedSocket(family: Family, port: number, mark: number): So
   // libuv switches SO_REUSEADDR on for a descriptor that it is given, which would let any user share the port.
   setOption(fd, SOL_SOCKET, SO_REUSEADDR, 0);
   return socket;
+}
+
+/** A TCP connection over IPv4. It can be written to at once, and a failure to connect comes as an error event. */
+export function connectMarkedSocket({ address, port }: Endpoint, mark: number): TcpSocket {
+  const to = socketAddress(4, port);
+  to.set(addressToBytes(address), 4);
+  return new TcpSocket({ fd: openStreamSocket(to, (fd) => setOption(fd, SOL_SOCKET, SO_MARK, mark)) });
+}
+
+function socketAddress(family: Family, port: number): Buffer {
+  const address = Buffer.alloc(ADDRESS_BYTES);
+  address.writeUInt16LE(ADDRESS_FAMILY[family], 0);
+  address.writeUInt16BE(port, 2);
+  return address;
 }

@@ -1,10 +1,12 @@
-// The sockets that Node cannot make: netlink, UNIX datagram, and UDP with a mark. The C library makes them, and Node
+// The sockets that Node cannot make: netlink, UNIX datagram, and UDP or TCP with a mark. The C library makes them, and Node
 // then reads, writes and closes them like any descriptor.
 import { closeSync, constants } from 'node:fs';
 import { getSystemErrorMap } from 'node:util';
 import koffi from 'koffi';
 
+const SOCK_STREAM = 1;
 const SOCK_DGRAM = 2;
+const EINPROGRESS = 115;
 const SOCK_CLOEXEC = 0o2000000;
 export const SOL_SOCKET = 1;
 const SO_ATTACH_FILTER = 26;
@@ -35,10 +37,25 @@ export function openDatagramSocket(
   address: Buffer,
   prepare?: (fd: number) => void,
 ): number {
-  const fd = checked(socket(address.readUInt16LE(), SOCK_DGRAM | SOCK_CLOEXEC | constants.O_NONBLOCK, protocol));
-  try {
+  return open(SOCK_DGRAM, protocol, address, (fd) => {
     prepare?.(fd);
     checked({ bind, connect }[action](fd, address, address.length));
+  });
+}
+
+/** The same for a TCP connection, which is still being made when this returns. */
+export function openStreamSocket(address: Buffer, prepare: (fd: number) => void): number {
+  return open(SOCK_STREAM, 0, address, (fd) => {
+    prepare(fd);
+    const result = connect(fd, address, address.length);
+    if (koffi.errno() !== EINPROGRESS) checked(result);
+  });
+}
+
+function open(type: number, protocol: number, address: Buffer, setUp: (fd: number) => void): number {
+  const fd = checked(socket(address.readUInt16LE(), type | SOCK_CLOEXEC | constants.O_NONBLOCK, protocol));
+  try {
+    setUp(fd);
     return fd;
   } catch (error) {
     closeSync(fd);

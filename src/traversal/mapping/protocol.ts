@@ -1,8 +1,13 @@
-import { createSocket } from 'node:dgram';
 import { once } from 'node:events';
+import type { Socket } from 'node:net';
 import type { Endpoint } from '../../common/address.ts';
 import { PORT_MAPPING } from '../../common/durations.ts';
 import { type Log, orLog } from '../../common/report.ts';
+import { bindMarkedSocket, connectMarkedSocket } from '../../host/marked-socket.ts';
+import { TAILSCALE_MARK } from '../../routing/numbers.ts';
+
+/** Tailscale may route the gateway's address to another site. Its own mark leads to the real gateway, as for its own requests. */
+const MARK = TAILSCALE_MARK.value;
 
 export interface MappingRequest {
   readonly gateway: string;
@@ -36,7 +41,7 @@ export async function askGateway<T>(
   read: (reply: Buffer) => T | undefined,
 ): Promise<T | undefined> {
   const logError = orLog(log, `ask the gateway ${gateway}`);
-  const socket = createSocket('udp4').on('error', logError);
+  const socket = bindMarkedSocket(4, 0, MARK).on('error', logError);
   const timers: NodeJS.Timeout[] = [];
   const send = (): void => {
     for (const { address, port } of to) socket.send(data, port, address, (error) => error && logError(error));
@@ -57,9 +62,13 @@ export async function askGateway<T>(
   });
 }
 
+export function connectToGateway({ hostname, port }: URL): Socket {
+  return connectMarkedSocket({ address: hostname, port: Number(port || 80) }, MARK);
+}
+
 /** The source address that the kernel uses towards the gateway. */
 export async function addressTowards(gateway: string): Promise<string> {
-  const socket = createSocket('udp4');
+  const socket = bindMarkedSocket(4, 0, MARK);
   try {
     socket.connect(9, gateway);
     await once(socket, 'connect');

@@ -3,7 +3,7 @@ import { request as httpRequest, type IncomingMessage } from 'node:http';
 import { isPrivate, isUnicast, parseAddress } from '../../common/address.ts';
 import { PORT_MAPPING } from '../../common/durations.ts';
 import { orLog } from '../../common/report.ts';
-import { askGateway, type MappingProtocol, type MappingRequest } from './protocol.ts';
+import { askGateway, connectToGateway, type MappingProtocol, type MappingRequest } from './protocol.ts';
 
 const SSDP = { address: '239.255.255.250', port: 1900 } as const;
 const SEARCH = Buffer.from(
@@ -151,7 +151,7 @@ async function fetchText(url: URL, headers: Record<string, string> = {}, body?: 
     const options = {
       method: body ? 'POST' : 'GET',
       headers,
-      agent: false,
+      createConnection: () => connectToGateway(url),
       signal: AbortSignal.timeout(PORT_MAPPING.httpTimeoutMs),
     };
     httpRequest(url, options, resolve).on('error', reject).end(body);
