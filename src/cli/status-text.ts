@@ -93,10 +93,10 @@ function formatTraffic(tunnels: readonly TunnelStatus[]): string {
     formatRate(bitsPerSecond),
     loss === null ? '-' : `${(100 * loss).toFixed(1)}%`,
   ];
-  const rows = tunnels.flatMap(({ interface: name, outbound, inbound, pathMtu }) =>
-    outbound ? [[name, ...cells(outbound), ...cells(inbound), String(pathMtu)]] : [],
+  const rows = tunnels.flatMap(({ interface: name, outbound, inbound, pathMtu, uplink }) =>
+    outbound ? [[name, ...cells(outbound), ...cells(inbound), String(pathMtu), printable(uplink ?? '-')]] : [],
   );
-  const heads = ['INTERFACE', 'OUT', 'LOST OUT', 'IN', 'LOST IN', 'PATH MTU'];
+  const heads = ['INTERFACE', 'OUT', 'LOST OUT', 'IN', 'LOST IN', 'PATH MTU', 'UPLINK'];
   return rows.length > 0 ? foldTable([heads, ...rows], ['PATH MTU', 'LOST IN', 'IN'], terminalWidth()) : '';
 }
 

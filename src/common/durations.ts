@@ -65,6 +65,9 @@ export const RECOVERY = {
   renumberRetry: { firstMs: 2 * SECOND, longestMs: MINUTE },
   /** A new link may need a moment to work. But two LANs may just have the same numbers, and then it never will. */
   lanRetry: { firstMs: 3 * SECOND, longestMs: HOUR, growth: 4 },
+  /** How often a tunnel on a standby link asks whether a better one works, and how soon it follows a move that failed. */
+  uplinkPollMs: 10 * SECOND,
+  uplinkRetry: { firstMs: 5 * SECOND, longestMs: HOUR, growth: 4 },
   recreateRetry: { firstMs: SECOND, longestMs: 15 * SECOND },
   /** Telling a peer that was away that its tunnel has been taken down. */
   notifyRetry: { firstMs: SECOND, longestMs: 10 * MINUTE },

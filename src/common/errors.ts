@@ -38,6 +38,7 @@ export const EXIT_STATUS = {
   'no-peer-file': 3,
   'no-direct-path': 4,
   'no-handshake': 4,
+  'no-uplink': 4,
   'peer-blocked': 4,
   'peer-expired': 4,
   'peer-has-no-daemon': 4,

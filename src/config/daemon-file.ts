@@ -9,7 +9,7 @@ import type { Overrides } from './overrides.ts';
 import { resolve } from './precedence.ts';
 import { errorAt, type Problem, throwOnErrors } from './problem.ts';
 import { readTrustedFile } from './read-file.ts';
-import { type Selector, selectorList } from './selectors.ts';
+import { selectorList } from './selectors.ts';
 import * as values from './values.ts';
 
 interface Setting<T> {
@@ -38,6 +38,8 @@ const SETTINGS = {
   'carry-routes': setting(values.boolean, true),
   /** Peers may have this host send and take made-up load, for `bench`. */
   'serve-load': setting(values.boolean, true),
+  /** The links that tunnels may use, the best first. */
+  uplinks: setting(values.linkPatterns, []),
   'post-quantum': setting(values.oneOf('prefer', 'require', 'off'), 'prefer'),
   'tailscale-socket': setting(values.absolutePath, TAILSCALE_SOCKET),
   /** Seconds that one hook may run. */
@@ -79,8 +81,8 @@ export function parseDaemonFile(file: Buffer): { settings: Partial<DaemonSetting
     } else {
       const value = SETTINGS[key].parse(values.unquoted(String(written)));
       if (value instanceof values.Invalid) problems.push(errorAt(number, `${key} ${value.reason}`));
-      else if (key === 'accept' || key === 'auto' || key === 'on-demand')
-        Object.assign(settings, { [key]: [...(settings[key] ?? []), ...(value as Selector[])] });
+      else if (key === 'accept' || key === 'auto' || key === 'on-demand' || key === 'uplinks')
+        Object.assign(settings, { [key]: [...(settings[key] ?? []), ...(value as string[])] });
       else Object.assign(settings, { [key]: value });
     }
   }

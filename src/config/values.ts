@@ -10,6 +10,7 @@ import {
   splitHostPort,
 } from '../common/address.ts';
 import { DOMAIN_FORMAT, INTERFACE_FORMAT, INTERFACE_RULE, KEY_FORMAT } from '../common/formats.ts';
+import { printable } from '../common/text.ts';
 import { TABLE } from '../routing/numbers.ts';
 import type { Table } from '../routing/tunnel-routes.ts';
 
@@ -75,6 +76,15 @@ export const fwMark: Parser<number> = (text) => {
 
 export const interfaceName: Parser<string> = (text) =>
   INTERFACE_FORMAT.test(text) ? text : new Invalid(`must be ${INTERFACE_RULE}`);
+
+/** A final `+` is how iptables writes `*`. */
+export const linkPatterns: Parser<readonly string[]> = (text) => {
+  const items = listItems(text).map((item) => item.replace(/\+$/, '*'));
+  const wrong = items.find((item) => !INTERFACE_FORMAT.test(item.replace(/^!/, '').replaceAll('*', 'x')));
+  return wrong === undefined
+    ? items
+    : new Invalid(`has "${printable(wrong)}", but must list names of links, such as eth0, wlan* or !wwan0`);
+};
 
 export const absolutePath: Parser<string> = (text) =>
   text.startsWith('/') ? text : new Invalid('must be an absolute path');

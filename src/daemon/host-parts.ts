@@ -22,10 +22,11 @@ export type HostParts = Awaited<ReturnType<typeof openHost>>;
 export async function openHost(
   wanted: (snapshot: HostSnapshot) => WantedState,
   ownAddresses: () => readonly string[],
+  hasUplinks: () => boolean,
   log: Log,
 ) {
   const route = openNetlink(NETLINK_ROUTE);
-  const routing = watchRouting(log);
+  const routing = watchRouting(hasUplinks, log);
   const netfilter = openNetfilter(log);
   const queries = createHostQueries(route, routing);
   const wireguard = createWireGuard(route);

@@ -18,6 +18,8 @@ import { createHookRunner } from '../host/hooks.ts';
 import { createDialer } from '../protocol/dial.ts';
 import { adoptStream } from '../protocol/streams.ts';
 import { CONTROL_PORT, LEGACY_PORT } from '../routing/numbers.ts';
+import type { OwnPort } from '../routing/own-packets.ts';
+import type { Uplinks } from '../routing/uplinks.ts';
 import { knownTailnetSchema, openKnownTailnets } from '../tailnet/known-tailnets.ts';
 import { createLocalApi } from '../tailnet/local-api.ts';
 import { createPins } from '../tailnet/pins.ts';
@@ -43,12 +45,18 @@ export async function openPlatform(settings: () => DaemonSettings, planner: Plan
   const tailnet = createTailnet(api, tailnets);
   await within(FIRST_STATUS_MS, tailnet.status()).catch(orLog(log, "read tailscaled's status"));
 
-  const ports = new Set<number>();
-  const host = await openHost((snapshot) => planner(snapshot, [...ports]), tailnets.ownAddresses, log);
+  const ports = new Set<OwnPort>();
+  const uplinks = (): Uplinks => settings().uplinks;
+  const host = await openHost(
+    (snapshot) => planner(snapshot, [...ports]),
+    tailnets.ownAddresses,
+    () => uplinks().length > 0,
+    log,
+  );
   const { queries, reconcile } = host;
   const savedMappings = await openSavedMappings(openStore(`${STATE_DIR}/mappings`, savedMappingsSchema), log);
   const mappings = atStart['port-mapping'] ? createMappings(queries, savedMappings, tasks, log) : NO_MAPPINGS;
-  const limits = { portRange: atStart.ports, punchesHardNat: atStart['hard-nat'] };
+  const limits = { uplinks, portRange: atStart.ports, punchesHardNat: atStart['hard-nat'] };
   return {
     ...host,
     ...{ settings, log, tasks, stats, api, tailnet, pins, mappings, dns, loadPeerFile, openStore },

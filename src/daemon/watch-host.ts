@@ -6,9 +6,10 @@ import type { Daemon } from './daemon.ts';
 
 /** Puts back what other programs remove, and reports when the host has moved in the network. */
 export async function watchHost(daemon: Daemon): Promise<void> {
-  const { reconcile, queries, accepts, routing, netfilter, acls, manager, tasks, log } = daemon;
+  const { reconcile, queries, accepts, routing, netfilter, acls, manager, settings, tasks, log } = daemon;
   const alarm = createAlarm();
   let location: NetworkLocation | undefined;
+  let whereabouts: string | undefined;
   let errors: string[] = [];
   routing.onChange(alarm.ring);
   netfilter.onChange(alarm.ring);
@@ -20,8 +21,9 @@ export async function watchHost(daemon: Daemon): Promise<void> {
     location = await queries.location();
     if (location.deprecated.some((address) => before?.offered.includes(address)))
       manager.driver.tellAll({ type: 'address-deprecated' });
-    if (before && String([before.offered, before.routes]) !== String([location.offered, location.routes]))
-      manager.onMoved();
+    const current = String([location.offered, location.routes, settings().uplinks]);
+    if (whereabouts !== undefined && whereabouts !== current) manager.onMoved();
+    whereabouts = current;
     return failures.map(({ error }) => error.message);
   }
 

@@ -12,6 +12,7 @@ import { originalProtocol } from '../features/legacy/feature.ts';
 import { runsOriginal } from '../features/legacy/session.ts';
 import { createOnDemand } from '../features/on-demand/feature.ts';
 import { type HostSnapshot, NOTHING, type WantedState } from '../routing/model.ts';
+import type { OwnPort } from '../routing/own-packets.ts';
 import { planHost } from '../routing/plan.ts';
 import { adoptTunnels } from '../tunnel/lifecycle/adopt.ts';
 import { keepPortsMapped, returnTakenPorts } from '../tunnel/lifecycle/ports.ts';
@@ -23,7 +24,7 @@ import { planTransparent } from '../tunnel/plan-transparent.ts';
 import type { Planner, Platform } from '../tunnel/platform.ts';
 import { openServices } from '../tunnel/services.ts';
 import { hasRoutes } from '../tunnel/state/states.ts';
-import { routingOf } from '../tunnel/state/tunnel.ts';
+import { ownPortOf, routingOf } from '../tunnel/state/tunnel.ts';
 import { answerCall } from './calls.ts';
 import type { Daemon } from './daemon.ts';
 import { PeerLogs } from './peer-logs.ts';
@@ -79,21 +80,28 @@ export function onTailnetChange({ manager, acls, features }: Daemon): void {
 }
 
 /** daemon.ini has been reread. */
-export function onReload({ manager, acls, features, tasks }: Daemon): void {
+export function onReload({ manager, acls, features, reconcile, tasks }: Daemon): void {
+  tasks.run(reconcile);
   manager.revocation.reviewSoon();
   tasks.run(acls.refresh);
   for (const feature of features) feature.onReload?.();
 }
 
-function planAll(daemon: Daemon, snapshot: HostSnapshot, punchPorts: readonly number[]): WantedState {
+function planAll(daemon: Daemon, snapshot: HostSnapshot, punchPorts: readonly OwnPort[]): WantedState {
   const tunnels = daemon.registry.all();
-  const ports = [...tunnels.map(({ path }) => path.port), ...punchPorts];
+  // A punch may have borrowed a tunnel's fixed port, to try another uplink with it.
+  const byNumber = new Map([...tunnels.map(ownPortOf), ...punchPorts].map((own) => [own.port, own]));
   const plans = [
     planTransparent(daemon, snapshot),
-    ...daemon.features.map((feature) => feature.plan?.(snapshot, rangesOf(ports))),
+    ...daemon.features.map((feature) => feature.plan?.(snapshot, rangesOf([...byNumber.keys()]))),
   ].filter((plan) => plan !== undefined);
   // Where any user can bind low ports, our table is what keeps one from taking a stopped daemon's place.
   if (daemon.tasks.signal.aborted && tunnels.length + plans.length === 0 && !snapshot.hasOpenLowPorts) return NOTHING;
   const routed = tunnels.filter(({ state }) => hasRoutes(state)).map(routingOf);
-  return planHost({ links: tunnels.map((tunnel) => tunnel.interface), routed, ports }, snapshot, plans);
+  const links = tunnels.map((tunnel) => tunnel.interface);
+  return planHost(
+    { links, routed, ports: [...byNumber.values()], uplinks: daemon.settings().uplinks },
+    snapshot,
+    plans,
+  );
 }

@@ -1,4 +1,4 @@
-import { addressOf, type Cidr, familyOf, isUnicast, lengthOf, networkOf } from '../common/address.ts';
+import { addressOf, type Cidr, isUnicast, lengthOf, networkOf } from '../common/address.ts';
 import type { Route } from '../routing/model.ts';
 import { LINK_GROUP } from '../routing/numbers.ts';
 import { type LinkCounters, readLinkCounters } from './counters.ts';
@@ -7,7 +7,7 @@ import { findLink, type Link, listLinks } from './netlink/links.ts';
 import { type KernelRoute, routeTaken, type UdpFlow } from './netlink/routes.ts';
 import type { Netlink } from './netlink/socket.ts';
 import type { RoutingWatch } from './routing-watch.ts';
-import { VPN_LINK_KINDS } from './snapshot.ts';
+import { routesOut, VPN_LINK_KINDS } from './snapshot.ts';
 import { isWorthOffering } from './stable-addresses.ts';
 
 /** Questions about the host. Nothing here changes it. */
@@ -17,9 +17,10 @@ export interface HostQueries {
   /** Other programs' routes to exactly these networks. */
   foreignRoutes(networks: readonly Cidr[]): Promise<Route[]>;
   localAddresses(): Promise<LocalAddress[]>;
-  pathMtu(flow: UdpFlow): Promise<number>;
-  /** The IPv4 default gateway. */
-  gateway(): Promise<string | undefined>;
+  /** The routes that `uplinks` chooses from. Empty without that setting. */
+  hostRoutes(): Promise<Route[]>;
+  /** How such a packet would leave the host. Rejects if it has no route. */
+  wayOut(flow: UdpFlow): Promise<{ link?: string; gateway?: string; mtu: number }>;
   counters(links: ReadonlySet<string>): Map<string, LinkCounters>;
   location(): Promise<NetworkLocation>;
 }
@@ -37,6 +38,7 @@ export interface NetworkLocation {
 export interface LocalAddress {
   readonly address: string;
   readonly network: Cidr;
+  readonly link: string;
   /** Its link is up and is no VPN, so a peer might reach it directly, and the link has no address that lasts longer. */
   readonly exposed: boolean;
   readonly isDeprecated: boolean;
@@ -66,6 +68,7 @@ export function createHostQueries(route: Netlink, routing: RoutingWatch): HostQu
       return {
         address: addressOf(address),
         network: networkOf(address),
+        link: link?.name ?? '',
         exposed: exposed && !isForContainers && isWorthOffering(own, addresses),
         isDeprecated,
         containerNetwork: isForContainers ? networkOf(address) : undefined,
@@ -88,10 +91,7 @@ export function createHostQueries(route: Netlink, routing: RoutingWatch): HostQu
     },
     localAddresses,
     counters: readLinkCounters,
-    gateway: async () =>
-      (await defaultRoutes())
-        .flatMap(({ nextHops }) => nextHops)
-        .find(({ gateway }) => gateway && familyOf(gateway) === 4)?.gateway,
+    hostRoutes: async () => routesOut(await routing.uplinkRoutes(), await listLinks(route)),
     async location() {
       const [addresses, routes] = await Promise.all([localAddresses(), defaultRoutes()]);
       const where = (test: (own: LocalAddress) => boolean): string[] =>
@@ -102,9 +102,10 @@ export function createHostQueries(route: Netlink, routing: RoutingWatch): HostQu
         routes: JSON.stringify(routes),
       };
     },
-    async pathMtu(flow) {
-      const { linkIndex, mtu } = await routeTaken(route, flow);
-      return mtu ?? (linkIndex > 0 ? await findLink(route, linkIndex) : undefined)?.mtu ?? ETHERNET_MTU;
+    async wayOut(flow) {
+      const { linkIndex, gateway, mtu } = await routeTaken(route, flow);
+      const link = linkIndex ? await findLink(route, linkIndex) : undefined;
+      return { link: link?.name, gateway, mtu: mtu ?? link?.mtu ?? ETHERNET_MTU };
     },
   };
 }

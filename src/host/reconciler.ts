@@ -3,7 +3,7 @@ import { hostFailure, type WirescaleError } from '../common/errors.ts';
 import { type Log, orLog } from '../common/report.ts';
 import type { HostSnapshot, WantedState } from '../routing/model.ts';
 import { formatDeviceAddress, formatRoute, formatRule, NOTHING } from '../routing/model.ts';
-import { LINK_GROUP, OWN_TABLES, ROUTE_PROTOCOL } from '../routing/numbers.ts';
+import { isOwnTable, isUplinkTable, LINK_GROUP, ROUTE_PROTOCOL } from '../routing/numbers.ts';
 import { type Change, change, compare, usersOf } from './change.ts';
 import type { Accepts } from './firewall/accepts.ts';
 import type { LoadTables } from './firewall/own-tables.ts';
@@ -135,14 +135,18 @@ function routingChanges({ route, wireguard }: Dependencies, kernel: KernelState,
   const { links, addresses, ownRoutes, rules } = kernel;
   const ours = links.filter(({ group }) => group === LINK_GROUP);
   const names = new Map(links.map(({ index, name }) => [index, name]));
-  const indexes = new Map([['', 0], ...ours.map(({ name, index }) => [name, index] as const)]);
+  // Another program's link may have the name of a tunnel that has gone, so only an uplink's routes may use such a link.
+  const indexesOf = (some: readonly Link[]) =>
+    new Map([['', 0], ...some.map(({ name, index }) => [name, index] as const)]);
+  const ownIndexes = indexesOf(ours);
+  const allIndexes = indexesOf(links);
   const named = <T extends { linkIndex: number }>(item: T): T & { device: string } => ({
     ...item,
     device: names.get(item.linkIndex) ?? '',
   });
-  const placed = <T extends { device: string }>(items: readonly T[]): (T & { linkIndex: number })[] =>
+  const placed = <T extends { device: string; table?: number }>(items: readonly T[]): (T & { linkIndex: number })[] =>
     items.flatMap((item) => {
-      const linkIndex = indexes.get(item.device);
+      const linkIndex = (isUplinkTable(item.table ?? 0) ? allIndexes : ownIndexes).get(item.device);
       return linkIndex === undefined ? [] : [{ ...item, linkIndex }];
     });
 
@@ -153,7 +157,7 @@ function routingChanges({ route, wireguard }: Dependencies, kernel: KernelState,
   const ruleDiff = compare(ownRules, wanted.rules, formatRule);
   const staleRoutes = (inOwnTable: boolean): Change[] =>
     routeDiff.stale
-      .filter(({ table }) => OWN_TABLES.includes(table) === inOwnTable)
+      .filter(({ table }) => isOwnTable(table) === inOwnTable)
       .map((entry) => change(`delete ${formatRoute(entry)}`, () => deleteRoute(route, entry), entry.device));
 
   // Add a `goto` rule after its target, and add routes last. Remove them in the opposite order.

@@ -34,11 +34,13 @@ export interface RoutingWatch {
   ownRoutes(): Promise<readonly KernelRoute[]>;
   /** Other programs' routes in main, without the bulk of a routing daemon's. */
   mainRoutes(): Promise<readonly KernelRoute[]>;
+  /** Those, and then the default routes of other tables. Empty unless `uplinks` is set: listing every table is slow. */
+  uplinkRoutes(): Promise<readonly KernelRoute[]>;
   /** Other programs' routes, in any table, to exactly these networks. */
   foreignRoutesTo(networks: readonly Cidr[]): Promise<readonly KernelRoute[]>;
 }
 
-export function watchRouting(log: Log): RoutingWatch {
+export function watchRouting(hasUplinks: () => boolean, log: Log): RoutingWatch {
   const socket = openNetlink(NETLINK_ROUTE, { isStrict: true });
   const changes = createChangeEmitter();
 
@@ -72,9 +74,13 @@ export function watchRouting(log: Log): RoutingWatch {
     () => ({ table: TABLE.main, isWanted: filters.firstNotable(ROUTES_PER_PREFIX_LENGTH) }),
     ({ payload }) => filters.isNotable(payload),
   );
+  const otherDefaults = keepListing(
+    () => ({ isWanted: filters.isOtherDefault }),
+    ({ payload }) => filters.isOtherDefault(payload),
+  );
   const topic = { protocol: NETLINK_ROUTE, groups: Object.values(RTNLGRP), filter: filters.NOTIFICATION_FILTER };
   function onMessage(message?: Message): void {
-    const isListed = [own.note(message), main.note(message)].includes(true);
+    const isListed = [own, main, otherDefaults].map(({ note }) => note(message)).includes(true);
     if (isListed || !filters.isRouteMessage(message?.type ?? 0)) changes.emit();
   }
   const catchUp = subscribe(topic, onMessage, log);
@@ -83,6 +89,7 @@ export function watchRouting(log: Log): RoutingWatch {
     onChange: changes.onChange,
     ownRoutes: own.read,
     mainRoutes: main.read,
+    uplinkRoutes: async () => (hasUplinks() ? [...(await main.read()), ...(await otherDefaults.read())] : []),
     async foreignRoutesTo(networks) {
       const routes = networks.length > 0 ? await listRoutes(socket, { isWanted: filters.leadsTo(networks) }) : [];
       return routes.filter(({ protocol }) => protocol !== ROUTE_PROTOCOL);

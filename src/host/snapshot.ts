@@ -1,12 +1,20 @@
 import { addressOf, FAMILIES, lengthOf } from '../common/address.ts';
 import { exists, readOrEmpty } from '../common/files.ts';
 import { INTERFACE_FORMAT } from '../common/formats.ts';
-import type { HostSnapshot } from '../routing/model.ts';
-import { FIRST_UNPRIVILEGED_PORT, LINK_GROUP, PRIORITY, ROUTE_PROTOCOL, TAILSCALE_MARK } from '../routing/numbers.ts';
+import type { HostSnapshot, Route } from '../routing/model.ts';
+import {
+  FIRST_UNPRIVILEGED_PORT,
+  LINK_GROUP,
+  PRIORITY,
+  ROUTE_PROTOCOL,
+  TABLE,
+  TAILSCALE_MARK,
+} from '../routing/numbers.ts';
 import { listAddresses } from './netlink/addresses.ts';
 import { type Link, listLinks } from './netlink/links.ts';
 import { hasStrictRpFilter } from './netlink/netconf.ts';
 import type { NextHop } from './netlink/next-hops.ts';
+import type { KernelRoute } from './netlink/routes.ts';
 import { listRules } from './netlink/rules.ts';
 import type { Netlink } from './netlink/socket.ts';
 import { listQdiscs } from './netlink/traffic-control.ts';
@@ -31,11 +39,13 @@ export async function readKernelState(route: Netlink, routing: RoutingWatch) {
     rules: await listRules(route),
     ownRoutes: await routing.ownRoutes(),
     mainRoutes: await routing.mainRoutes(),
+    uplinkRoutes: await routing.uplinkRoutes(),
   };
 }
 
 export function snapshotOf(kernel: KernelState, ownAddresses: readonly string[]): HostSnapshot {
   const { links, mainRoutes: main, rules } = kernel;
+  const foreignRules = rules.filter(({ origin }) => origin !== ROUTE_PROTOCOL);
   const kinds = new Map(links.map(({ index, kind }) => [index, kind]));
   const defaults = main.filter(({ destination }) => lengthOf(destination) === 0);
   const uplinks = new Set(defaults.flatMap(({ nextHops }) => nextHops.map(({ linkIndex }) => linkIndex)));
@@ -49,8 +59,10 @@ export function snapshotOf(kernel: KernelState, ownAddresses: readonly string[])
       hasGateway: nextHops.some(({ gateway }) => gateway !== undefined),
       isInner: nextHops.length > 0 && nextHops.every(isInner),
     })),
-    foreignMarks: rules
-      .filter((rule) => rule.origin !== ROUTE_PROTOCOL && rule.priority < PRIORITY.skipExit && !rule.isInverted)
+    foreignRules,
+    hostRoutes: routesOut(kernel.uplinkRoutes, links),
+    foreignMarks: foreignRules
+      .filter((rule) => rule.priority < PRIORITY.skipExit && !rule.isInverted)
       .flatMap(({ mark }) => (mark?.value && mark.value !== TAILSCALE_MARK.value ? [mark] : [])),
     tailscaleLink: findTailscaleLink(kernel, ownAddresses)?.name ?? 'tailscale0',
     ownAddresses,
@@ -61,6 +73,20 @@ export function snapshotOf(kernel: KernelState, ownAddresses: readonly string[])
     hasStrictRpFilter: kernel.hasStrictRpFilter,
     stableSources: stableSources(links, kernel.addresses),
   };
+}
+
+/** One route for each next hop, apart from those into our own tunnels. Of the refusing routes, only main's count. */
+export function routesOut(routes: readonly KernelRoute[], links: readonly Link[]): Route[] {
+  const names = new Map(
+    links.flatMap(({ index, name, group }) => (group === LINK_GROUP || name === 'lo' ? [] : [[index, name]])),
+  );
+  return routes.flatMap(({ destination, table, source, nextHops }): Route[] => {
+    if (nextHops.length === 0) return table === TABLE.main ? [{ destination, table, device: '' }] : [];
+    return nextHops.flatMap(({ linkIndex, gateway }) => {
+      const device = names.get(linkIndex);
+      return device ? { destination, table, device, gateway, source } : [];
+    });
+  });
 }
 
 /** The tun that has most of this node's addresses. Names prove nothing, and other VPNs use Tailscale's range too. */

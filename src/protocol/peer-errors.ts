@@ -19,6 +19,7 @@ export function errorForPeer(error: WirescaleError, { self, peer }: Pair): Messa
       `If that node was replaced on purpose, run "sudo wirescale forget ${peer.name}" on ${self.name}.`,
     ],
     interrupted: ['The request was interrupted there.', 'Try again.'],
+    'no-uplink': ['No link that it lets tunnels use has a route.', `Check "uplinks" in daemon.ini on ${self.name}.`],
     'no-wireguard': ['It has no WireGuard.', `Install the kernel module or wireguard-go on ${self.name}.`],
     'port-in-use': ['Its ListenPort is in use.'],
     'route-taken': ['A route that its end of the tunnel needs is taken.'],

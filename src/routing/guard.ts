@@ -1,7 +1,9 @@
 import { isTailnetAddress, TAILNET_RANGES } from '../common/address.ts';
+import { formatRange, rangesOf } from '../common/ports.ts';
 import type { HostSnapshot } from './model.ts';
 import { baseChain, type Chain, chain, forAddresses, forAny, hasMark, hex, quoted, type Rules } from './nft.ts';
 import { CONTROL_PORT, EXIT_OUTER_MARK, LINK_GROUP, OUTER_MARK, TAILSCALE_MARK } from './numbers.ts';
+import { hasFwMark, type OwnPort } from './own-packets.ts';
 
 /** Where clouds hand out a machine's credentials: the link-local ranges, and Amazon's IPv6 address. */
 const METADATA = ['169.254.0.0/16', 'fe80::/10', 'fd00:ec2::254'];
@@ -50,6 +52,16 @@ export function guardChains({ tailscaleLink, ownAddresses }: HostSnapshot, hasCo
       `${toTailscale} meta mark { ${hex(OUTER_MARK)}, ${hex(EXIT_OUTER_MARK)} } drop`,
     ),
   ];
+}
+
+/** Probes that a file's FwMark has routed get our mark afterwards, so that they too keep out of an overlay on the tailnet. */
+export function probeMarkChains(ports: readonly OwnPort[]): Chain[] {
+  const probing = rangesOf(ports.filter((own) => own.isProbing && hasFwMark(own)).map(({ port }) => port));
+  const rule = forAny(
+    probing.map(formatRange),
+    (set) => `udp sport ${set} fib saddr type local meta mark set ${hex(OUTER_MARK)}`,
+  );
+  return rule ? [baseChain('mark_probes', { hook: 'postrouting', priority: 'srcnat + 99' }, rule)] : [];
 }
 
 function dropAddresses(side: 'saddr' | 'daddr', addresses: readonly string[], why?: string): Rules {

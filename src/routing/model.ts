@@ -7,12 +7,14 @@ export interface Route {
   /** Empty for a route that refuses packets, which ranks after any other. */
   readonly device: string;
   readonly table: number;
+  readonly gateway?: string;
+  readonly source?: string;
 }
 
 export type RuleAction =
   | { readonly kind: 'lookup'; readonly table: number; readonly shortestPrefix?: number }
   | { readonly kind: 'goto'; readonly priority: number }
-  | { readonly kind: 'nop' };
+  | { readonly kind: 'nop' | 'unreachable' };
 
 export interface Mark {
   readonly value: number;
@@ -31,6 +33,13 @@ export interface Rule {
   readonly sourcePorts?: PortRange;
   readonly destinationPort?: number;
   readonly action: RuleAction;
+}
+
+/** Another program's rule. */
+export interface ForeignRule extends Rule {
+  readonly isInverted: boolean;
+  /** It asks for a link, a user or a port, or for something else that Tailscale's packets and ours do not share. */
+  readonly isForOthers: boolean;
 }
 
 export interface DeviceAddress {
@@ -64,6 +73,10 @@ export interface HostSnapshot {
   readonly mainRoutes: readonly MainRoute[];
   /** The marks that other programs route by rules which come before ours. */
   readonly foreignMarks: readonly Mark[];
+  /** In the order of their priorities. */
+  readonly foreignRules: readonly ForeignRule[];
+  /** The routes that `uplinks` chooses from. Empty without that setting. */
+  readonly hostRoutes: readonly Route[];
   readonly tailscaleLink: string;
   /** This node's tailnet addresses. */
   readonly ownAddresses: readonly string[];
@@ -147,8 +160,9 @@ export function formatRule(rule: Rule): string {
     .join(' ');
 }
 
-export function formatRoute({ destination, device, table }: Route): string {
-  return `route ${destination} ${device ? `dev ${device}` : 'unreachable'} table ${table}`;
+export function formatRoute({ destination, device, table, gateway, source }: Route): string {
+  const way = [gateway && `via ${gateway}`, device ? `dev ${device}` : 'unreachable', source && `src ${source}`];
+  return `route ${destination} ${way.filter(Boolean).join(' ')} table ${table}`;
 }
 
 export function formatDeviceAddress({ address, device }: DeviceAddress): string {

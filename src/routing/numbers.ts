@@ -38,15 +38,21 @@ export const TAILSCALE_MARK = { value: 0x80000, mask: 0xff0000 } as const;
 
 export const TABLE = {
   tailscale: 52,
+  default: 253,
   main: 254,
   local: 255,
   tunnels: 0xa08d0379,
   exit: 0xa08d037a,
+  /** The links that `uplinks` allows. The tables after it have those of each entry. */
+  uplinks: 0xa08e0000,
 } as const;
 
 /** Tailscale's rules are 5210 to 5250, for its own packets, and 5270, which looks in its table. */
 export const PRIORITY = {
+  tailscale: 5210,
+  asTailscale: 5211,
   bypass: 5255,
+  local: 5264,
   toLongestPrefix: 5265,
   longestPrefix: 5500,
   skipExit: 5900,
@@ -58,7 +64,13 @@ export const PRIORITY = {
   end: 6000,
 } as const;
 
-export const OWN_TABLES: readonly number[] = [TABLE.tunnels, TABLE.exit];
+export function isOwnTable(table: number): boolean {
+  return table === TABLE.tunnels || table === TABLE.exit || isUplinkTable(table);
+}
+
+export function isUplinkTable(table: number): boolean {
+  return table >>> 16 === TABLE.uplinks >>> 16;
+}
 
 export const SYSCTL = {
   forwarding: { 4: 'net/ipv4/ip_forward', 6: 'net/ipv6/conf/all/forwarding' },

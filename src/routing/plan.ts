@@ -2,15 +2,17 @@
 
 import { familyOf, ofFamily } from '../common/address.ts';
 import { rangesOf } from '../common/ports.ts';
-import { guardChains, tailscaledRepliesChain } from './guard.ts';
+import { guardChains, probeMarkChains, tailscaledRepliesChain } from './guard.ts';
 import type { HostSnapshot, Splice, WantedState } from './model.ts';
 import { formatRule } from './model.ts';
 import type { Declaration } from './nft.ts';
-import { SYSCTL, TABLE } from './numbers.ts';
-import { bypassRules, longestPrefixRules } from './rules.ts';
+import { isOwnTable, SYSCTL, TABLE } from './numbers.ts';
+import { type OwnPort, ownPacketRules } from './own-packets.ts';
+import { localTableRules, longestPrefixRules } from './rules.ts';
 import { stableSourceChains } from './stable-source.ts';
 import type { TunnelRouting } from './tunnel-routes.ts';
 import { allowedRoutes, subnetRoutes } from './tunnel-routes.ts';
+import { type Uplinks, uplinkRoutes } from './uplinks.ts';
 
 export interface PlanInput {
   /** The links of all tunnels. */
@@ -18,7 +20,8 @@ export interface PlanInput {
   /** The tunnels that are ready for traffic, oldest first. */
   readonly routed: readonly TunnelRouting[];
   /** The UDP ports of tunnels and of punches under way. */
-  readonly ports: readonly number[];
+  readonly ports: readonly OwnPort[];
+  readonly uplinks: Uplinks;
 }
 
 /** What one feature wants on the host. */
@@ -32,24 +35,39 @@ export interface FeaturePlan extends Partial<Pick<WantedState, 'links' | 'routes
 }
 
 export function planHost(input: PlanInput, snapshot: HostSnapshot, features: readonly FeaturePlan[]): WantedState {
-  const { routed, ports } = input;
-  const plans = [planTunnels(input, snapshot), ...features];
+  const { routed } = input;
+  const forTraffic = [planTunnels(input, snapshot), ...features];
+  const plans = [planBypass(input, snapshot, forTraffic), ...forTraffic];
   const all = <T>(part: (plan: FeaturePlan) => Iterable<T> | undefined): T[] =>
     plans.flatMap((plan) => [...(part(plan) ?? [])]);
   const linksDown = all((plan) => plan.linksDown);
-  const rules = all((plan) => plan.rules);
-  const bypass = ports.length > 0 || rules.length > 0 ? bypassRules(rangesOf(ports)) : [];
   const { families } = snapshot;
   return {
     links: all((plan) => plan.links),
     linkIsUp: new Map(routed.map((tunnel) => [tunnel.interface, !linksDown.includes(tunnel.interface)])),
     addresses: routed.flatMap((tunnel) => tunnel.addresses.map((address) => ({ device: tunnel.interface, address }))),
     routes: all((plan) => plan.routes).filter(({ destination }) => families.includes(familyOf(destination))),
-    rules: unique([...bypass, ...rules], formatRule).filter(({ family }) => families.includes(family)),
+    rules: unique(
+      all((plan) => plan.rules),
+      formatRule,
+    ).filter(({ family }) => families.includes(family)),
     firewall: { inet: all((plan) => plan.inet), netdev: all((plan) => plan.netdev) },
     splice: plans.find(({ splice }) => splice)?.splice ?? null,
     accepts: merged(all((plan) => plan.accepts)),
     sysctls: merged(all((plan) => plan.sysctls)),
+  };
+}
+
+/** What keeps our own packets, and those for the host's own addresses, out of the routes of the other plans. */
+function planBypass({ ports, uplinks }: PlanInput, snapshot: HostSnapshot, plans: readonly FeaturePlan[]): FeaturePlan {
+  if (ports.length === 0 && !plans.some(({ rules }) => rules?.length)) return {};
+  const ownRoutes = plans.flatMap(({ routes = [] }) => routes.filter(({ table }) => isOwnTable(table)));
+  return {
+    routes: uplinks.length > 0 ? uplinkRoutes(uplinks, snapshot.hostRoutes) : [],
+    rules: [
+      ...snapshot.families.flatMap((family) => ownPacketRules(family, ports, uplinks, snapshot)),
+      ...ownRoutes.flatMap((route) => localTableRules(route, snapshot)),
+    ],
   };
 }
 
@@ -72,7 +90,8 @@ function planTunnels({ links, routed, ports }: PlanInput, snapshot: HostSnapshot
         routed.some(({ isTransparent }) => !isTransparent),
       ),
       ...(strictlyChecked.length > 0 ? [tailscaledRepliesChain(strictlyChecked)] : []),
-      ...stableSourceChains(snapshot, rangesOf(ports)),
+      ...probeMarkChains(ports),
+      ...stableSourceChains(snapshot, rangesOf(ports.map(({ port }) => port))),
     ],
     sysctls: new Map(strictlyChecked.length > 0 ? [[SYSCTL.srcValidMark, [snapshot.tailscaleLink]]] : []),
   };

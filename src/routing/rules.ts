@@ -1,23 +1,23 @@
-// The ip rules that every tunnel needs. docs/routing.md lists them by priority.
-import { bitsIn, covers, FAMILIES, familyOf, lengthOf } from '../common/address.ts';
-import type { PortRange } from '../common/ports.ts';
+// The ip rules that lead traffic into tunnels. docs/routing.md lists them by priority.
+import { bitsIn, covers, familyOf, lengthOf } from '../common/address.ts';
 import type { HostSnapshot, Route, Rule } from './model.ts';
-import { EXIT_OUTER_MARK, OUTER_MARK, PRIORITY, TABLE } from './numbers.ts';
+import { PRIORITY, TABLE } from './numbers.ts';
 
 /**
- * Probes and encrypted packets jump over Tailscale's table and ours, and then meet the host's own
- * rules as usual. Ports match where our marks do not: under a file's FwMark, and in the reverse-path check.
+ * A host with a VRF moves the rule for the local table behind ours. Then a route of ours that covers one of the host's
+ * own addresses would take the packets for that address, unless the local table is asked first.
  */
-export function bypassRules(ports: readonly PortRange[]): Rule[] {
-  return FAMILIES.flatMap((family): Rule[] => {
-    const jump = { family, priority: PRIORITY.bypass, action: { kind: 'goto', priority: PRIORITY.end } } as const;
-    return [
-      ...[OUTER_MARK, EXIT_OUTER_MARK].map((value): Rule => ({ ...jump, mark: { value, mask: 0xffff_ffff } })),
-      ...ports.map((sourcePorts): Rule => ({ ...jump, fromHost: true, protocol: 'udp', sourcePorts })),
-      // The reverse-path check looks at ports only while some rule without "iif lo" names a protocol.
-      { family, priority: PRIORITY.end, protocol: 'udp', action: { kind: 'nop' } },
-    ];
-  });
+export function localTableRules({ destination }: Route, { foreignRules }: HostSnapshot): Rule[] {
+  const family = familyOf(destination);
+  const isMoved = foreignRules.some(
+    ({ action, ...rule }) =>
+      rule.family === family &&
+      rule.priority > PRIORITY.local &&
+      action.kind === 'lookup' &&
+      action.table === TABLE.local,
+  );
+  const to = lengthOf(destination) > 0 ? destination : undefined;
+  return isMoved ? [{ family, priority: PRIORITY.local, to, action: { kind: 'lookup', table: TABLE.local } }] : [];
 }
 
 /**

@@ -9,12 +9,16 @@ import { type Log, orLog } from '../common/report.ts';
 import type { Stats } from '../common/stats.ts';
 import type { HostQueries, LocalAddress } from '../host/queries.ts';
 import { failureFor, type Reconcile } from '../host/reconciler.ts';
+import type { Route } from '../routing/model.ts';
 import { OUTER_MARK } from '../routing/numbers.ts';
+import type { Egress, OwnPort } from '../routing/own-packets.ts';
+import type { Uplinks } from '../routing/uplinks.ts';
 import type { Peer } from '../tailnet/identity.ts';
 import type { StunServer } from '../tailnet/stun-servers.ts';
 import type { Tailnet } from '../tailnet/tailnet.ts';
 import { createFlowBudget, type FlowBudget } from './flow-budget.ts';
 import type { Mappings } from './mapping/mappings.ts';
+import { discoverByStun } from './stun-discovery.ts';
 import type { OpenUdpSocket, UdpSocket } from './udp.ts';
 
 const PORT_TRIES = 200;
@@ -24,8 +28,8 @@ const BLOCK_STARTS = [16_384, 32_000] as const;
 /** What a punch needs from the host and the tailnet. Packets sent from these sockets never enter a tunnel. */
 export interface Network {
   /** With null, the port comes from daemon.ini's range if there is one, and otherwise from the kernel. */
-  openSocket(port: number | null): Promise<UdpSocket>;
-  openMany(count: number): Promise<UdpSocket[]>;
+  openSocket(port: number | null, egress?: Egress): Promise<UdpSocket>;
+  openMany(count: number, egress?: Egress): Promise<UdpSocket[]>;
   /** Removes the host's rules for sockets that are now closed. It never rejects, so it cannot hide another error. */
   tidy(): Promise<void>;
   readonly hasPortRange: boolean;
@@ -34,8 +38,12 @@ export interface Network {
   readonly budget: FlowBudget | undefined;
   readonly mappings: Pick<Mappings, 'request' | 'release'>;
   localAddresses(): Promise<LocalAddress[]>;
-  routeMtu(to: string, sourcePort: number): Promise<number>;
+  uplinks(): Uplinks;
+  hostRoutes(): Promise<Route[]>;
+  routeMtu(to: string, from: OwnPort): Promise<number>;
   stunServers(): Promise<Endpoint[]>;
+  /** Whether the links of that entry of `uplinks` reach the internet. */
+  stunAnswersBy(uplink: string): Promise<boolean>;
   /** The addresses at which Tailscale has reached the peer, or would try to. */
   tailscaleViewOf(peer: Peer): Promise<string[]>;
   /** Empty if the name does not resolve. */
@@ -48,7 +56,8 @@ interface Dependencies {
   readonly tailnet: Tailnet;
   readonly mappings: Mappings;
   /** The reconciler keeps the packets of these ports out of every tunnel. */
-  readonly ports: Set<number>;
+  readonly ports: Set<OwnPort>;
+  readonly uplinks: () => Uplinks;
   readonly reconcile: Reconcile;
   readonly portRange: PortRange | null;
   readonly punchesHardNat: boolean;
@@ -57,16 +66,17 @@ interface Dependencies {
 }
 
 export function createNetwork(dependencies: Dependencies): Network {
-  const { queries, tailnet, mappings, ports, reconcile, portRange, stats, log } = dependencies;
+  const { queries, tailnet, mappings, ports, uplinks, reconcile, portRange, stats, log } = dependencies;
+  /** The tests under way, which all tunnels share. */
+  const stunTests = new Map<string, Promise<boolean>>();
 
   /** The port counts among `ports` until the socket is closed. */
-  async function open(port: number, families: readonly Family[] = FAMILIES): Promise<UdpSocket> {
-    const socket = await dependencies.openUdpSocket(port, families, log);
-    let isOpen = true;
-    ports.add(socket.port);
+  async function open(port: number, egress: Egress, families: readonly Family[] = FAMILIES): Promise<UdpSocket> {
+    const socket = await dependencies.openUdpSocket(port, families, egress.fwMark ?? OUTER_MARK, log);
+    const own = { ...egress, port: socket.port, isProbing: true };
+    ports.add(own);
     function close(): Promise<void> {
-      if (isOpen) ports.delete(socket.port);
-      isOpen = false;
+      ports.delete(own);
       return socket.close();
     }
     return { ...socket, close };
@@ -83,12 +93,12 @@ export function createNetwork(dependencies: Dependencies): Network {
     }
   }
 
-  async function openFreePort(): Promise<UdpSocket> {
+  async function openFreePort(egress: Egress): Promise<UdpSocket> {
     const [first, last] = portRange ?? [0, 0];
     const size = last - first + 1;
     const offset = randomInt(size);
     for (let tries = 0; tries < (portRange ? Math.min(size, PORT_TRIES) : PORT_TRIES); tries++) {
-      const socket = await open(first + ((offset + tries) % size)).catch(unlessPortInUse);
+      const socket = await open(first + ((offset + tries) % size), egress).catch(unlessPortInUse);
       if (socket) return socket;
     }
     throw new WirescaleError('port-in-use', `Every UDP port from ${first} to ${last} is in use.`, {
@@ -103,17 +113,29 @@ export function createNetwork(dependencies: Dependencies): Network {
       .map((address) => ({ address, port }));
   }
 
-  return {
-    async openSocket(port) {
-      const socket = await (port ? open(port) : openFreePort());
+  async function testByStun(uplink: string): Promise<boolean> {
+    // Tunnels may be using every port of daemon.ini's range, so this one comes from the kernel.
+    const socket = await open(0, { uplink }, [4]);
+    try {
+      await bypassTunnels([socket]);
+      return (await discoverByStun(socket, await network.stunServers())).length > 0;
+    } finally {
+      await socket.close();
+      await network.tidy();
+    }
+  }
+
+  const network: Network = {
+    async openSocket(port, egress = {}) {
+      const socket = await (port ? open(port, egress) : openFreePort(egress));
       await bypassTunnels([socket]);
       return socket;
     },
-    async openMany(count) {
+    async openMany(count, egress = {}) {
       const start = randomInt(...BLOCK_STARTS);
       // If some cannot be opened, for want of ports or descriptors, the punch only has slightly worse odds.
       const attempts = Array.from({ length: count }, (_, index) =>
-        open(start + index, [4]).catch(orLog(log, 'open a socket for a punch')),
+        open(start + index, egress, [4]).catch(orLog(log, 'open a socket for a punch')),
       );
       const sockets = (await Promise.all(attempts)).filter((socket) => socket !== undefined);
       await bypassTunnels(sockets);
@@ -125,7 +147,15 @@ export function createNetwork(dependencies: Dependencies): Network {
     mappings,
     stats,
     localAddresses: () => queries.localAddresses(),
-    routeMtu: (to, sourcePort) => queries.pathMtu({ to, sourcePort, mark: OUTER_MARK }),
+    uplinks,
+    hostRoutes: () => queries.hostRoutes(),
+    routeMtu: async (to, { port, fwMark }) =>
+      (await queries.wayOut({ to, sourcePort: port, mark: fwMark ?? OUTER_MARK })).mtu,
+    stunAnswersBy(uplink) {
+      const test = stunTests.get(uplink) ?? testByStun(uplink).finally(() => stunTests.delete(uplink));
+      stunTests.set(uplink, test);
+      return test;
+    },
     async stunServers() {
       const servers = await Promise.all((await tailnet.stunServers()).map(resolve));
       return servers.flatMap((endpoints) => endpoints.find(({ address }) => familyOf(address) === 4) ?? []);
@@ -136,6 +166,7 @@ export function createNetwork(dependencies: Dependencies): Network {
       return parts ? (await resolve(parts)).slice(0, 4) : [];
     },
   };
+  return network;
 }
 
 function unlessPortInUse(error: unknown): undefined {

@@ -12,6 +12,8 @@ export interface PathInfo {
   readonly isFixed: boolean;
   /** The router has mapped the port for us, and must be asked again from time to time. */
   readonly isMapped: boolean;
+  /** The entry of `uplinks` in daemon.ini that it was found by. */
+  readonly uplink?: string;
 }
 
 /** A path that has just been found. A socket of ours, or tailscaled, is still bound to its port. */

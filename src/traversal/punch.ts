@@ -9,14 +9,18 @@ import type { Network } from './network.ts';
 import type { Path } from './path.ts';
 import { type Found, type Outcome, PRIMER, type PunchRequest, runRound } from './round.ts';
 import { isHopeless, PRIMER_TTLS } from './round-plan.ts';
+import { uplinkForRound } from './uplinks.ts';
 
+/** `request.uplink` is that of a tunnel which works, and is to move to no worse one. */
 export async function punch(network: Network, request: PunchRequest): Promise<Path> {
   const { channel, report } = request;
   const began = now();
   const count = (outcome: string): void => countPunch(network.stats, outcome, (now() - began) / 1000);
   try {
+    let uplink: string | undefined;
     for (let round = 0; ; round++) {
-      const outcome = await runRound(network, request, round);
+      uplink = await uplinkForRound(network, channel.pair.peer, { round, last: uplink, has: request.uplink });
+      const outcome = await runRound(network, { ...request, uplink }, round);
       if (outcome.found) {
         count(outcome.found.kind);
         report.step(`Found a direct path to ${formatEndpoint(outcome.found.endpoint)} (${outcome.found.kind})`);

@@ -8,6 +8,8 @@ import type { Key } from '../common/keys.ts';
 import type { Reporter } from '../common/report.ts';
 import type { Channel } from '../protocol/channel.ts';
 import type { MessageOf } from '../protocol/messages.ts';
+import type { Egress } from '../routing/own-packets.ts';
+import { entryFor } from '../routing/uplinks.ts';
 import {
   type Candidate,
   classifyNat,
@@ -34,7 +36,7 @@ const SWEEP_MS = (MANY_PROBES / PUNCH.sweep.batch) * PUNCH.sweep.everyMs;
 const PRIMERS_AT_ONCE = 32;
 const FIRST_NAT_PORT = 1024;
 
-export interface PunchRequest {
+export interface PunchRequest extends Egress {
   readonly channel: Channel;
   readonly secret: Key;
   /** The leader picks the path, and decides when to try again. It is what ICE calls the controlling agent. */
@@ -57,6 +59,7 @@ export interface Outcome {
 interface Round extends PunchRequest {
   readonly network: Network;
   readonly number: number;
+  readonly egress: Egress;
   /** Our candidates describe the first socket. The others are a hard-NAT punch's. */
   readonly sockets: [UdpSocket, ...UdpSocket[]];
 }
@@ -64,7 +67,14 @@ interface Round extends PunchRequest {
 /** Leaves open only the socket of the path that it found. */
 export async function runRound(network: Network, request: PunchRequest, number: number): Promise<Outcome> {
   // A failed round may have left NAT state that spoils its port, so each round opens a new socket.
-  const round: Round = { ...request, network, number, sockets: [await network.openSocket(request.fixedPort)] };
+  const egress = { fwMark: request.fwMark, uplink: request.uplink };
+  const round: Round = {
+    ...request,
+    network,
+    number,
+    egress,
+    sockets: [await network.openSocket(request.fixedPort, egress)],
+  };
   let outcome: Outcome | undefined;
   try {
     outcome = await probeRound(round);
@@ -110,18 +120,21 @@ async function probeRound(round: Round): Promise<Outcome> {
   let { kind } = chosen;
   if (isMapped && kind !== 'fixed') kind = 'mapped';
   else if (kind === 'punch' && addresses.isFixed) kind = 'fixed';
-  return { found: { ...chosen, kind, isMapped, isFixed: addresses.isFixed }, ours, theirs };
+  return { found: { ...chosen, kind, isMapped, isFixed: addresses.isFixed, uplink: round.uplink }, ours, theirs };
 }
 
 async function gatherAddresses(
-  { network, channel, number, fixedPort, sockets: [socket] }: Round,
+  { network, channel, number, fixedPort, uplink, sockets: [socket] }: Round,
   mapping: Promise<Endpoint | undefined>,
 ): Promise<SocketAddresses> {
-  const [local, servers] = await Promise.all([network.localAddresses(), network.stunServers()]);
-  const hasIpv4 = local.some(({ address, exposed }) => exposed && familyOf(address) === 4 && isUnicast(address));
+  const [all, servers] = await Promise.all([network.localAddresses(), network.stunServers()]);
+  const hasIpv4 = all.some(({ address, exposed }) => exposed && familyOf(address) === 4 && isUnicast(address));
   const reflexive = hasIpv4 ? await discoverByStun(socket, servers, channel.signal) : [];
   // The first round takes a mapping only if it is there already, so that a router without one costs no time.
   const mapped = await abortable(within(number > 0 ? PUNCH.mappingWaitMs : 0, mapping), channel.signal);
+  const local = all.map((own) =>
+    uplink && entryFor(network.uplinks(), own.link) !== uplink ? { ...own, exposed: false } : own,
+  );
   return { port: socket.port, isFixed: Boolean(fixedPort) || network.hasPortRange, local, reflexive, mapped };
 }
 
@@ -174,10 +187,11 @@ async function probe(
     if (!target || !socket) return undefined;
 
     const endpoint = { address: target.address, port: target.port };
-    await socket.send(mtuProbePackets(codec, endpoint, await network.routeMtu(endpoint.address, socket.port)));
+    const routeMtu = (): Promise<number> => network.routeMtu(endpoint.address, { ...round.egress, port: socket.port });
+    await socket.send(mtuProbePackets(codec, endpoint, await routeMtu()));
     const arrived = await mtuProbe.read(PUNCH.mtuProbesMs + Math.min(2 * (now() - primedAt), PUNCH.longestRoundTripMs));
     // By now an ICMP error may have lowered the route's MTU.
-    const mtu = Math.min(arrived ?? Number.POSITIVE_INFINITY, await network.routeMtu(endpoint.address, socket.port));
+    const mtu = Math.min(arrived ?? Number.POSITIVE_INFINITY, await routeMtu());
     return { socket, endpoint, kind: target.kind, mtu };
   } finally {
     probing?.stop();
@@ -186,8 +200,8 @@ async function probe(
 }
 
 /** Behind a hard NAT, each socket's primer opens one random public port towards the peer. */
-async function openManyPorts({ network, channel, number, sockets }: Round, to: Endpoint): Promise<void> {
-  const many = await network.openMany(MANY_SOCKETS);
+async function openManyPorts({ network, channel, number, egress, sockets }: Round, to: Endpoint): Promise<void> {
+  const many = await network.openMany(MANY_SOCKETS, egress);
   sockets.push(...many);
   for (const [index, socket] of many.entries()) {
     await socket.send([{ to, data: PRIMER }], PRIMER_TTLS[number]);

@@ -9,7 +9,7 @@ import type { UdpSocket } from './udp.ts';
 export async function discoverByStun(
   socket: UdpSocket,
   servers: readonly Endpoint[],
-  signal: AbortSignal,
+  signal?: AbortSignal,
 ): Promise<Endpoint[]> {
   const unanswered = new Set(servers.map((to) => ({ to, transaction: randomBytes(TRANSACTION_BYTES) })));
   const answers: Endpoint[] = [];

@@ -54,7 +54,7 @@ export function createTakeovers(
       (own) => isOurs(own.address) && familyOf(own.address) === familyOf(endpoint.address),
     )?.port;
     if (!port) return undefined;
-    const mtu = await queries.pathMtu({ to: endpoint.address, sourcePort: port, mark: OUTER_MARK });
+    const { mtu } = await queries.wayOut({ to: endpoint.address, sourcePort: port, mark: OUTER_MARK });
     return { port, endpoint, mtu, isBehindNat: (seenAs) => !isOurs(seenAs) };
   }
 

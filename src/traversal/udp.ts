@@ -3,7 +3,6 @@ import { type Endpoint, type Family, familyOf, parseAddress } from '../common/ad
 import { errnoOf, WirescaleError } from '../common/errors.ts';
 import { type Log, orLog } from '../common/report.ts';
 import { bindMarkedSocket } from '../host/marked-socket.ts';
-import { OUTER_MARK } from '../routing/numbers.ts';
 
 export interface Datagram {
   readonly data: Buffer;
@@ -25,13 +24,21 @@ const USUAL_TTL = 64;
 /** Port 0 is any free one. */
 export type OpenUdpSocket = typeof openUdpSocket;
 
-/** Opens a socket for each family, because Node can set an IPv4 TTL only on an IPv4 socket. */
-export async function openUdpSocket(wanted: number, families: readonly Family[], log: Log): Promise<UdpSocket> {
-  const ipv4 = bind(4, wanted, log);
+/**
+ * Opens a socket for each family, because Node can set an IPv4 TTL only on an IPv4 socket. `mark` is the one that
+ * WireGuard will have, so that probes take the route that the tunnel's packets will.
+ */
+export async function openUdpSocket(
+  wanted: number,
+  families: readonly Family[],
+  mark: number,
+  log: Log,
+): Promise<UdpSocket> {
+  const ipv4 = bind(4, wanted, mark, log);
   const { port } = ipv4.address();
   let ipv6: Socket | undefined;
   try {
-    if (families.includes(6)) ipv6 = bind(6, port, log);
+    if (families.includes(6)) ipv6 = bind(6, port, mark, log);
   } catch (error) {
     if (error instanceof WirescaleError) {
       ipv4.close();
@@ -71,10 +78,9 @@ export async function openUdpSocket(wanted: number, families: readonly Family[],
   };
 }
 
-/** The socket has the same mark as WireGuard's, so that probes take the route that the tunnel's packets will. */
-function bind(family: Family, port: number, log: Log): Socket {
+function bind(family: Family, port: number, mark: number, log: Log): Socket {
   try {
-    return bindMarkedSocket(family, port, OUTER_MARK).on('error', orLog(log, 'receive a datagram'));
+    return bindMarkedSocket(family, port, mark).on('error', orLog(log, 'receive a datagram'));
   } catch (error) {
     throw errnoOf(error) === 'EADDRINUSE' ? portInUse(port, error) : error;
   }

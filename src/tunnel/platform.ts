@@ -21,6 +21,7 @@ import type { WireGuard } from '../host/wireguard/backends.ts';
 import type { Dial } from '../protocol/dial.ts';
 import type { Stream } from '../protocol/streams.ts';
 import type { HostSnapshot, WantedState } from '../routing/model.ts';
+import type { OwnPort } from '../routing/own-packets.ts';
 import type { Peer } from '../tailnet/identity.ts';
 import type { LocalApi } from '../tailnet/local-api.ts';
 import type { Pins } from '../tailnet/pins.ts';
@@ -30,7 +31,7 @@ import type { Network } from '../traversal/network.ts';
 import type { Takeovers } from '../traversal/takeover.ts';
 
 /** Works out the wanted state of the host. `punchPorts` are the UDP ports of the punches under way. */
-export type Planner = (snapshot: HostSnapshot, punchPorts: readonly number[]) => WantedState;
+export type Planner = (snapshot: HostSnapshot, punchPorts: readonly OwnPort[]) => WantedState;
 
 export interface ProbeSocket {
   send(data: Buffer, to: string): Promise<void>;

@@ -1,6 +1,7 @@
 import { formatEndpoint } from '../common/address.ts';
 import { now } from '../common/async.ts';
 import { COUNTERS, LIVENESS } from '../common/durations.ts';
+import { orLog } from '../common/report.ts';
 import type { RouteSupport } from '../protocol/messages.ts';
 import type { Reason } from '../protocol/notices.ts';
 import { CONTROL_PORT } from '../routing/numbers.ts';
@@ -9,7 +10,7 @@ import type { TunnelController } from './control/controller.ts';
 import type { Way } from './control/ways.ts';
 import type { Services } from './services.ts';
 import type { SavedTunnel } from './state/records.ts';
-import { hasPostQuantumKey, isTransparent, type Tunnel } from './state/tunnel.ts';
+import { hasPostQuantumKey, isTransparent, outerMarkOf, type Tunnel } from './state/tunnel.ts';
 
 export const STATES = ['starting', 'up', 'recovering', 'fallback', 'closing'] as const;
 
@@ -55,6 +56,8 @@ export interface TunnelStatus {
   readonly backend: Tunnel['backend'];
   readonly endpoint: string;
   readonly path: Tunnel['path']['kind'];
+  /** The link that its encrypted packets leave by. Null while they have no route. */
+  readonly uplink: string | null;
   readonly listenPort: number;
   readonly remoteInterface: string;
   readonly addresses: readonly string[];
@@ -89,12 +92,16 @@ const timeOrNull = (unixMs: number | null | undefined): string | null =>
   unixMs ? new Date(unixMs).toISOString() : null;
 
 export async function describeTunnel(services: Services, tunnel: Tunnel): Promise<TunnelStatus> {
-  const { controllers, devices, queries } = services;
+  const { controllers, devices, queries, log } = services;
   const controller = controllers.of(tunnel);
   const [device, link] = await Promise.all([
     devices.readOrRecall(tunnel, controller.isWireGuardHung ? 0 : LIVENESS.statusWaitsMs),
     queries.link(tunnel.interface),
   ]);
+  const endpoint = device?.endpoint ?? tunnel.path.endpoint;
+  const listenPort = device?.listenPort || tunnel.path.port;
+  const flow = { to: endpoint.address, sourcePort: listenPort, mark: outerMarkOf(tunnel) };
+  const wayOut = await queries.wayOut(flow).catch(orLog(log, `find the uplink of ${tunnel.interface}`));
   const { node, recovery, traffic } = controller;
   const { code, text } = traffic.reason;
   const state = code === 'starting' || code === 'closing' ? code : STATE_BY_WAY[traffic.by];
@@ -120,9 +127,10 @@ export async function describeTunnel(services: Services, tunnel: Tunnel): Promis
     onDemand: tunnel.lifespan === 'on-demand',
     peerKeyExpiry: timeOrNull(node?.keyExpiry),
     backend: tunnel.backend,
-    endpoint: formatEndpoint(device?.endpoint ?? tunnel.path.endpoint),
+    endpoint: formatEndpoint(endpoint),
     path: tunnel.path.kind,
-    listenPort: device?.listenPort || tunnel.path.port,
+    uplink: wayOut?.link ?? null,
+    listenPort,
     remoteInterface: tunnel.remoteInterface,
     addresses: tunnel.settings.Address,
     allowedIps: tunnel.settings.AllowedIPs,

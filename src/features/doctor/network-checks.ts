@@ -10,12 +10,14 @@ import { type Log, type Operation, orLog, type Reporter } from '../../common/rep
 import { type Channel, converse } from '../../protocol/channel.ts';
 import type { MessageOf } from '../../protocol/messages.ts';
 import { CONTROL_PORT } from '../../routing/numbers.ts';
+import { entryFor } from '../../routing/uplinks.ts';
 import type { Pair } from '../../tailnet/identity.ts';
 import { classifyNat } from '../../traversal/candidates.ts';
 import { outerSize, TAILSCALE_MTU } from '../../traversal/packet-sizes.ts';
 import type { PathInfo } from '../../traversal/path.ts';
 import { NAT_WORDS, punch } from '../../traversal/punch.ts';
 import { discoverByStun } from '../../traversal/stun-discovery.ts';
+import { uplinkForRound } from '../../traversal/uplinks.ts';
 import { requireConsent } from '../../tunnel/negotiate/consent.ts';
 import type { Services } from '../../tunnel/services.ts';
 import type { Departures } from './departures.ts';
@@ -33,10 +35,28 @@ export async function checkNetwork(
   peer: string | null,
   operation: Operation,
 ): Promise<Finding[]> {
-  const own = await examine('NAT', (check) => checkNat(check, services, operation.signal));
+  const own = [
+    ...(await examine('Uplinks', (check) => checkUplinks(check, services))),
+    ...(await examine('NAT', (check) => checkNat(check, services, operation.signal))),
+  ];
   return peer === null
     ? own
     : [...own, ...(await examine('Peer', (check) => tryPeer(check, services, peer, operation)))];
+}
+
+/** A misspelt name would go unnoticed otherwise, and a misspelt exclusion excludes nothing. */
+async function checkUplinks(check: string, { network, queries }: Services): Promise<Finding[]> {
+  const links = await queries.links();
+  return network
+    .uplinks()
+    .filter((entry) => !links.some(({ name }) => entryFor([entry.replace(/^!/, '')], name)))
+    .map((entry) =>
+      warning(
+        check,
+        `"${entry}" in "uplinks" matches no link.`,
+        'Unless it is only unplugged, correct daemon.ini; "ip link" shows the names.',
+      ),
+    );
 }
 
 async function checkNat(check: string, { network, log }: Services, signal: AbortSignal): Promise<Finding[]> {
@@ -44,7 +64,7 @@ async function checkNat(check: string, { network, log }: Services, signal: Abort
   const servers = await network.stunServers().catch(orLog(log, 'list the STUN servers'));
   // Without tailscaled there are no servers to ask, and that is reported already.
   if (!servers) return [];
-  const socket = await network.openSocket(null);
+  const socket = await network.openSocket(null, { uplink: await uplinkForRound(network, undefined) });
   const [reflexive, mapped] = await Promise.all([
     discoverByStun(socket, servers, signal),
     within(DOCTOR_MAPPING_WAIT_MS, network.mappings.request(socket.port)),

@@ -1,7 +1,7 @@
 // Where a route leads. The kernel says so in three ways: one hop, a list of hops, or the ID of a nexthop object.
-import { addressFromBytes } from '../../common/address.ts';
-import { Attributes } from './attributes.ts';
-import type { Netlink } from './socket.ts';
+import { addressFromBytes, addressToBytes, type Family, familyOf } from '../../common/address.ts';
+import { Attributes, bytes } from './attributes.ts';
+import { ADDRESS_FAMILY, type Netlink } from './socket.ts';
 
 const RTM_GETNEXTHOP = 106;
 const RTA = { OIF: 4, GATEWAY: 5, MULTIPATH: 9, VIA: 18 } as const;
@@ -31,6 +31,12 @@ export function nextHopsIn(route: Attributes): NextHop[] {
 function hop(linkIndex: number, attributes: Attributes): NextHop {
   const gateway = attributes.bytes(RTA.GATEWAY) ?? attributes.bytes(RTA.VIA)?.subarray(BYTES.family);
   return { linkIndex, gateway: gateway && addressFromBytes(gateway) };
+}
+
+export function encodeGateway(gateway: string, routeFamily: Family): Buffer {
+  const address = addressToBytes(gateway);
+  if (familyOf(gateway) === routeFamily) return bytes(RTA.GATEWAY, address);
+  return bytes(RTA.VIA, Buffer.concat([Buffer.of(ADDRESS_FAMILY[familyOf(gateway)], 0), address]));
 }
 
 /** The hops of each object of `ip nexthop`, by its ID. A group has those of its members. */

@@ -34,6 +34,14 @@ export function isNotable(data: Buffer, start = 0): boolean {
   );
 }
 
+/** True for other programs' default routes outside main and Tailscale's table, as policy routing gives a second uplink. */
+export function isOtherDefault(data: Buffer, start = 0): boolean {
+  const table = data[start + FIELD.table];
+  return (
+    data[start + FIELD.prefixLength] === 0 && table !== TABLE.main && table !== TABLE.tailscale && !isOurs(data, start)
+  );
+}
+
 /** A test that passes the first notable routes of each family and prefix length, and all those of attached networks. */
 export function firstNotable(count: number): PayloadTest {
   const seen = new Map<number, number>();

@@ -11,10 +11,10 @@ import {
   lengthOf,
 } from '../../common/address.ts';
 import { ignoring } from '../../common/errors.ts';
-import { OWN_TABLES } from '../../routing/numbers.ts';
+import { isOwnTable } from '../../routing/numbers.ts';
 import { Attributes, bytes, type Part, u8, u32 } from './attributes.ts';
 import type { PayloadTest } from './messages.ts';
-import { listNextHopObjects, type NextHop, nextHopsIn } from './next-hops.ts';
+import { encodeGateway, listNextHopObjects, type NextHop, nextHopsIn } from './next-hops.ts';
 import { ADDRESS_FAMILY, familyFromKernel, type Netlink, NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE } from './socket.ts';
 
 export const RTM = { NEWROUTE: 24, DELROUTE: 25, GETROUTE: 26 } as const;
@@ -35,6 +35,7 @@ const RTN = { UNICAST: 1, BLACKHOLE: 6, UNREACHABLE: 7, PROHIBIT: 8, THROW: 9 } 
 export const REFUSING_TYPES: readonly number[] = [RTN.BLACKHOLE, RTN.UNREACHABLE, RTN.PROHIBIT];
 const LAST_RESORT_METRIC = 4096;
 const RT_SCOPE_LINK = 253;
+const RTNH_F_ONLINK = 4;
 const RTM_F_CLONED = 0x200;
 export const HEADER_BYTES = 12;
 /** Offsets in struct rtmsg. */
@@ -46,6 +47,7 @@ export interface SimpleRoute {
   readonly destination: Cidr;
   /** 0 for a route that has no device, or several. */
   readonly linkIndex: number;
+  readonly gateway?: string;
   readonly source?: string;
   readonly table: number;
   readonly protocol: number;
@@ -78,7 +80,7 @@ export async function listRoutes(route: Netlink, query: RouteQuery): Promise<Ker
 
 /** In a table of our own, the route replaces its predecessor in one step. Elsewhere it never displaces another. */
 export async function addRoute(route: Netlink, entry: SimpleRoute): Promise<void> {
-  const onClash = OWN_TABLES.includes(entry.table) ? NLM_F_REPLACE : NLM_F_EXCL;
+  const onClash = isOwnTable(entry.table) ? NLM_F_REPLACE : NLM_F_EXCL;
   await route.quickRequest(RTM.NEWROUTE, encode(entry), NLM_F_CREATE | onClash);
 }
 
@@ -92,8 +94,8 @@ export interface UdpFlow {
   readonly mark: number;
 }
 
-/** Like `ip route get`: the device that such a packet would leave by, and the route's own MTU if it has one. */
-export async function routeTaken(route: Netlink, flow: UdpFlow): Promise<{ linkIndex: number; mtu?: number }> {
+/** Like `ip route get`: the device and gateway that such a packet would leave by, and the route's own MTU if it has one. */
+export async function routeTaken(route: Netlink, flow: UdpFlow): Promise<Partial<NextHop> & { mtu?: number }> {
   const family = familyOf(flow.to);
   const header = Buffer.alloc(HEADER_BYTES);
   header.set([ADDRESS_FAMILY[family], bitsIn(family)]);
@@ -105,19 +107,22 @@ export async function routeTaken(route: Netlink, flow: UdpFlow): Promise<{ linkI
     bytes(RTA.SPORT, Uint8Array.of(flow.sourcePort >> 8, flow.sourcePort)),
   ]);
   const attributes = new Attributes(reply, HEADER_BYTES);
-  return { linkIndex: attributes.u32(RTA.OIF) ?? 0, mtu: attributes.nested(RTA.METRICS).u32(RTAX_MTU) };
+  return { ...nextHopsIn(attributes)[0], mtu: attributes.nested(RTA.METRICS).u32(RTAX_MTU) };
 }
 
-function encode({ destination, linkIndex, table, protocol, source }: SimpleRoute): Part[] {
+function encode({ destination, linkIndex, table, protocol, gateway, source }: SimpleRoute): Part[] {
   const family = familyOf(destination);
   // struct rtmsg: family, dst_len, src_len, tos, table, protocol, scope, type, flags
   const header = Buffer.alloc(HEADER_BYTES);
   header.set([ADDRESS_FAMILY[family], lengthOf(destination), 0, 0, 0, protocol]);
-  header.set(linkIndex ? [RT_SCOPE_LINK, RTN.UNICAST] : [0, RTN.UNREACHABLE], 6);
+  // With "onlink", the kernel does not look for the gateway in tables that other rules may hide from it.
+  if (gateway) header.set([0, RTN.UNICAST, RTNH_F_ONLINK], 6);
+  else header.set(linkIndex ? [RT_SCOPE_LINK, RTN.UNICAST] : [0, RTN.UNREACHABLE], 6);
   return [
     header,
     bytes(RTA.DST, addressToBytes(addressOf(destination))),
     linkIndex ? u32(RTA.OIF, linkIndex) : u32(RTA.PRIORITY, LAST_RESORT_METRIC),
+    gateway !== undefined && encodeGateway(gateway, family),
     source !== undefined && bytes(RTA.PREFSRC, addressToBytes(source)),
     u32(RTA.TABLE, table),
   ];
@@ -141,6 +146,7 @@ async function decodeAll(route: Netlink, messages: readonly Buffer[]): Promise<K
       destination: `${addressFromBytes(network)}/${data.readUInt8(FIELD.prefixLength)}`,
       nextHops,
       linkIndex: (nextHops.length === 1 && nextHops[0]?.linkIndex) || 0,
+      gateway: nextHops[0]?.gateway,
       source: source && addressFromBytes(source),
       table: attributes.u32(RTA.TABLE) ?? data.readUInt8(FIELD.table),
       protocol: data.readUInt8(FIELD.protocol),

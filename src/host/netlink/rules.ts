@@ -1,7 +1,7 @@
 // RTM_*RULE, from linux/fib_rules.h.
 import { addressFromBytes, addressOf, addressToBytes, lengthOf } from '../../common/address.ts';
 import { ignoring } from '../../common/errors.ts';
-import type { Rule, RuleAction } from '../../routing/model.ts';
+import type { ForeignRule, Rule, RuleAction } from '../../routing/model.ts';
 import { Attributes, bytes, type Part, text, u8, u16, u32 } from './attributes.ts';
 import { IP_PROTOCOL } from './routes.ts';
 import { ADDRESS_FAMILY, familyFromKernel, type Netlink, NLM_F_CREATE } from './socket.ts';
@@ -17,22 +17,25 @@ const FRA = {
   SUPPRESS_PREFIXLEN: 14,
   TABLE: 15,
   FWMASK: 16,
+  OIFNAME: 17,
+  L3MDEV: 19,
+  UID_RANGE: 20,
   PROTOCOL: 21,
   IP_PROTO: 22,
   SPORT_RANGE: 23,
   DPORT_RANGE: 24,
 } as const;
-const FR_ACT = { lookup: 1, goto: 2, nop: 3 } as const;
+const FR_ACT = { lookup: 1, goto: 2, nop: 3, unreachable: 7 } as const;
 const FIB_RULE_INVERT = 2;
+const TOS_OFFSET = 3;
 const ACTION_OFFSET = 7;
 const HEADER_BYTES = 12;
 
-export interface KernelRule extends Rule {
+export interface KernelRule extends ForeignRule {
   /** The kernel's own description, which names the rule exactly even if it has parts that we do not know. */
   readonly message: Buffer;
   /** The routing protocol of the program that made it. */
   readonly origin: number;
-  readonly isInverted: boolean;
 }
 
 export async function listRules(route: Netlink): Promise<KernelRule[]> {
@@ -49,6 +52,13 @@ export async function listRules(route: Netlink): Promise<KernelRule[]> {
       message,
       origin: attributes.bytes(FRA.PROTOCOL)?.[0] ?? 0,
       isInverted: (message.readUInt32LE(8) & FIB_RULE_INVERT) !== 0,
+      isForOthers: Boolean(
+        message[TOS_OFFSET] ||
+          attributes.u32(FRA.UID_RANGE) ||
+          (attributes.text(FRA.IIFNAME) ?? 'lo') !== 'lo' ||
+          (attributes.bytes(FRA.IP_PROTO)?.[0] ?? IP_PROTOCOL.udp) !== IP_PROTOCOL.udp ||
+          [FRA.OIFNAME, FRA.L3MDEV, FRA.SPORT_RANGE, FRA.DPORT_RANGE].some((type) => attributes.bytes(type)),
+      ),
       family,
       priority: attributes.u32(FRA.PRIORITY) ?? 0,
       to: to && `${addressFromBytes(to)}/${message.readUInt8(1)}`,
@@ -91,15 +101,15 @@ export async function deleteRule(route: Netlink, { message }: KernelRule): Promi
 }
 
 function encodeAction(action: RuleAction): Part[] {
-  if (action.kind === 'nop') return [];
   if (action.kind === 'goto') return [u32(FRA.GOTO, action.priority)];
+  if (action.kind !== 'lookup') return [];
   const { table, shortestPrefix } = action;
   return [u32(FRA.TABLE, table), shortestPrefix !== undefined && u32(FRA.SUPPRESS_PREFIXLEN, shortestPrefix - 1)];
 }
 
 function decodeAction(action: number, attributes: Attributes): RuleAction {
   if (action === FR_ACT.goto) return { kind: 'goto', priority: attributes.u32(FRA.GOTO) ?? 0 };
-  if (action !== FR_ACT.lookup) return { kind: 'nop' };
+  if (action !== FR_ACT.lookup) return { kind: action === FR_ACT.nop ? 'nop' : 'unreachable' };
   // Suppressing nothing is written as -1.
   const suppressed = attributes.bytes(FRA.SUPPRESS_PREFIXLEN, 4)?.readInt32LE() ?? -1;
   return { kind: 'lookup', table: attributes.u32(FRA.TABLE) ?? 0, shortestPrefix: suppressed + 1 };

@@ -1,15 +1,19 @@
-import { type Endpoint, isPrivate } from '../../common/address.ts';
+import { type Endpoint, familyOf, isPrivate } from '../../common/address.ts';
 import { type Alarm, createAlarm, now, within } from '../../common/async.ts';
 import { PORT_MAPPING } from '../../common/durations.ts';
 import { type Log, orLog } from '../../common/report.ts';
 import type { Tasks } from '../../common/tasks.ts';
 import type { HostQueries } from '../../host/queries.ts';
+import { TAILSCALE_MARK } from '../../routing/numbers.ts';
 import { natPmp, pcp } from './pcp.ts';
 import { addressTowards, type MappingProtocol, type MappingRequest, type RouterMapping } from './protocol.ts';
 import type { PermanentMapping, SavedMappings } from './saved.ts';
 import { upnp } from './upnp.ts';
 
-/** The ports that the default gateway has mapped for us. Each is renewed while a punch or a tunnel wants it. */
+/** Stands for the internet in a route lookup. Nothing is sent to it. */
+const FAR_AWAY = '203.0.113.1';
+
+/** The ports that their gateways have mapped for us. Each is renewed while a punch or a tunnel wants it. */
 export interface Mappings {
   /** Maps a port for a punch. It always asks the router, which may have forgotten an earlier mapping. Never rejects. */
   request(port: number): Promise<Endpoint | undefined>;
@@ -27,6 +31,7 @@ export const NO_MAPPINGS: Mappings = {
 
 interface Lease extends RouterMapping {
   readonly protocol: MappingProtocol;
+  readonly gateway: string;
 }
 
 interface Mapping {
@@ -45,11 +50,19 @@ export function createMappings(queries: HostQueries, saved: SavedMappings, tasks
   const permanentOn = (port: number): PermanentMapping[] => saved.permanent().filter((each) => each.port === port);
   const isWanted = (port: number): boolean => forPunches.has(port) || forTunnels.includes(port);
 
-  /** Undefined if there is no gateway to ask. */
-  async function requestFor(port: number, outerPort: number, seconds: number): Promise<MappingRequest | undefined> {
-    const gateway = await queries.gateway();
-    // A gateway with a public address is a provider's router, not a NAT of ours.
-    if (!gateway || !isPrivate(gateway) || (gateway === silent.gateway && now() < silent.until)) return undefined;
+  /** The router that a port's packets leave by. One with a public address is a provider's, and not a NAT of ours. */
+  async function gatewayOf(sourcePort: number): Promise<string | undefined> {
+    const flow = { to: FAR_AWAY, sourcePort, mark: TAILSCALE_MARK.value };
+    const gateway = (await queries.wayOut(flow).catch(orLog(log, 'find the gateway')))?.gateway;
+    return gateway && familyOf(gateway) === 4 && isPrivate(gateway) ? gateway : undefined;
+  }
+
+  async function requestFor(
+    gateway: string,
+    port: number,
+    outerPort: number,
+    seconds: number,
+  ): Promise<MappingRequest> {
     const client = await addressTowards(gateway);
     const onPermanent = (outerPort: number): Promise<void> => saved.add({ gateway, client, port, outerPort });
     return {
@@ -65,14 +78,14 @@ export function createMappings(queries: HostQueries, saved: SavedMappings, tasks
   }
 
   async function ask(port: number, earlier?: Lease): Promise<Lease | undefined> {
-    const request = await requestFor(port, earlier?.outer.port ?? port, PORT_MAPPING.lifetimeMs / 1000);
-    if (!request) return undefined;
-    const { gateway } = request;
+    const gateway = await gatewayOf(port);
+    if (!gateway || (gateway === silent.gateway && now() < silent.until)) return undefined;
+    const request = await requestFor(gateway, port, earlier?.outer.port ?? port, PORT_MAPPING.lifetimeMs / 1000);
     const tryOne = async (protocol: MappingProtocol): Promise<Lease> => {
       const mapping = await protocol(request);
       if (!mapping?.outer.port) throw new Error('the router gave no mapping');
       lastToMap = gateway;
-      return { ...mapping, protocol };
+      return { ...mapping, protocol, gateway };
     };
     const renewed = earlier && (await tryOne(earlier.protocol).catch(orLog(log, `renew the mapping of port ${port}`)));
     if (renewed) return renewed;
@@ -90,14 +103,15 @@ export function createMappings(queries: HostQueries, saved: SavedMappings, tasks
   }
 
   async function remove(port: number, lease: Lease | undefined): Promise<undefined> {
-    const permanent = permanentOn(port);
-    const request = (lease || permanent.length > 0) && (await requestFor(port, lease?.outer.port ?? port, 0));
-    if (!request) return;
-    for (const mapping of permanent.filter(({ gateway }) => gateway === request.gateway)) {
-      await upnp({ ...request, ...mapping });
+    if (!lease && permanentOn(port).length === 0) return;
+    // By now the port is bound to no uplink, so the gateway of any may be the one that has its mapping.
+    const gateways = [await gatewayOf(port), ...(await queries.hostRoutes()).map(({ gateway }) => gateway)];
+    for (const mapping of permanentOn(port).filter(({ gateway }) => gateways.includes(gateway))) {
+      await upnp({ ...(await requestFor(mapping.gateway, port, mapping.outerPort, 0)), ...mapping });
       await saved.forget(mapping);
     }
-    await lease?.protocol(request);
+    if (lease && gateways.includes(lease.gateway))
+      await lease.protocol(await requestFor(lease.gateway, port, lease.outer.port, 0));
   }
 
   function renew(port: number, entry: Mapping): void {

@@ -46,6 +46,8 @@ export interface TaskResults {
   'move-path': unknown;
   /** False if the hosts' addresses show that they share no LAN. */
   'find-lan': boolean;
+  /** Tries to move to a better entry of `uplinks`, if one works. `best` means that there is none to wait for. */
+  'find-uplink': 'best' | 'none-works' | 'tried';
   'renew-key': unknown;
   /** The Unix time of the last handshake. */
   'read-handshake': number | undefined;

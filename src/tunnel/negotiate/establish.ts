@@ -37,14 +37,14 @@ export async function establish(
 ): Promise<Tunnel> {
   const { signal } = channel;
   const { peer } = channel.pair;
-  const { ListenPort: fixedPort, Endpoint: fixedEndpoint } = pending.settings;
+  const { ListenPort: fixedPort, Endpoint: fixedEndpoint, FwMark: fwMark } = pending.settings;
   const presharedKey = presharedKeyFor(pending.settings, secret);
   const tunnelOn = (path: Path): Tunnel => newTunnel(pending, { ...agreed, id, peer, path, presharedKey });
 
   let path: Path;
   try {
     const leads = agreed.role === 'initiator';
-    path = await punch(services.network, { channel, secret, leads, fixedPort, fixedEndpoint, report });
+    path = await punch(services.network, { channel, secret, leads, fixedPort, fixedEndpoint, fwMark, report });
   } catch (error) {
     const hasNoPath = error instanceof WirescaleError && error.code === 'no-direct-path';
     if (!hasNoPath || isTransparent(pending) || signal.aborted) throw error;

@@ -27,7 +27,7 @@ export function mayShareLan({ self, peer }: Pair, local: readonly LocalAddress[]
 export async function moveToLan(services: Services, tunnel: Tunnel, side: Side): Promise<boolean> {
   const { network, devices } = services;
   const { channel, report } = side;
-  const lan = await probeLan(network, side);
+  const lan = await probeLan(network, { ...side, fwMark: tunnel.settings.FwMark, uplink: tunnel.path.uplink });
   if (!lan) return false;
   channel.send({ type: 'port', port: tunnel.path.port });
   const endpoint = { address: lan.address, port: (await channel.expect('port')).port };

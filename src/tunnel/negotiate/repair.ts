@@ -71,13 +71,15 @@ export async function checkBothDirections(
 
 /** Punches a new path and moves the live interface onto it. Its sessions, routes and hooks are left alone. */
 export async function moveToNewPath(services: Services, tunnel: Tunnel, side: Side): Promise<void> {
-  const { network, devices, stats, log } = services;
+  const { network, controllers, devices, stats, log } = services;
+  const { Endpoint: fixedEndpoint, FwMark: fwMark } = tunnel.settings;
+  const uplink = controllers.of(tunnel).recovery.fault ? undefined : tunnel.path.uplink;
   const { isFixed, port, kind } = tunnel.path;
   const fixedPort = isFixed ? port : null;
   try {
     // The punch needs a fixed port for its own socket, so WireGuard moves to any free one meanwhile.
     if (fixedPort) await devices.change(tunnel, { listenPort: 0 });
-    const path = await punch(network, { ...side, fixedPort, fixedEndpoint: tunnel.settings.Endpoint });
+    const path = await punch(network, { ...side, fixedPort, fixedEndpoint, fwMark, uplink });
     // The kind stays `takeover`, so that tailscaled gets its port back when the tunnel goes.
     await moveTunnel(services, tunnel, kind === 'takeover' ? { ...path, kind } : path);
   } catch (error) {

@@ -14,6 +14,7 @@ import type { PeerSettings } from '../../config/peer-keys.ts';
 import type { DeviceState } from '../../host/wireguard/device.ts';
 import { LIFESPANS, PATH_KINDS, parametersSchema, TUNNEL_KINDS } from '../../protocol/messages.ts';
 import { EXIT_OUTER_MARK, OUTER_MARK } from '../../routing/numbers.ts';
+import type { OwnPort } from '../../routing/own-packets.ts';
 import type { TunnelRouting } from '../../routing/tunnel-routes.ts';
 import type { Path, PathInfo } from '../../traversal/path.ts';
 import type { LiveState, TeardownCause } from './states.ts';
@@ -90,6 +91,7 @@ export const tunnelFields = z.object({
     mtu: z.int(),
     isFixed: z.boolean(),
     isMapped: z.boolean(),
+    uplink: z.optional(z.string()),
   }),
   /** Set if the peer runs the Python original, which must be told its own port in a recovery. */
   legacy: z.nullable(z.object({ remotePort: portSchema })),
@@ -159,6 +161,10 @@ export function routingOf({
     allowedIps: [...settings.AllowedIPs, ...toPeer],
     table: settings.Table,
   };
+}
+
+export function ownPortOf({ path, settings }: Tunnel): OwnPort {
+  return { port: path.port, uplink: path.uplink, fwMark: settings.FwMark };
 }
 
 export function hasDefaultRoute({ AllowedIPs, Table }: PeerSettings): boolean {

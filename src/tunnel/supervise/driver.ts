@@ -5,8 +5,10 @@ import { LIVENESS, RECOVERY } from '../../common/durations.ts';
 import { toWirescaleError, WirescaleError } from '../../common/errors.ts';
 import { logFailure, type Operation, orLog, ownOperation, reportQuietly } from '../../common/report.ts';
 import { formatDuration } from '../../common/text.ts';
+import { entriesOf } from '../../routing/uplinks.ts';
 import { findPeer } from '../../tailnet/tailnet.ts';
 import { TAILSCALE_MTU } from '../../traversal/packet-sizes.ts';
+import { betterUplink } from '../../traversal/uplinks.ts';
 import type { Deadline } from '../control/agenda.ts';
 import type { Action, Task, TaskEvent, TaskResults, TunnelEvent } from '../control/events.ts';
 import { usePresharedKeys } from '../lifecycle/steps.ts';
@@ -55,6 +57,14 @@ export class Driver {
         if (!mayShareLan(await findPeer(tailnet, tunnel.peer), await network.localAddresses())) return false;
         await maintenance.initiate(tunnel, 'find-lan', own());
         return true;
+      },
+      async 'find-uplink'(tunnel) {
+        const { uplink } = tunnel.path;
+        const [best = uplink] = entriesOf(network.uplinks());
+        if (uplink === best) return 'best';
+        if (!(await betterUplink(network, controllers.of(tunnel).node, uplink))) return 'none-works';
+        await maintenance.initiate(tunnel, 'repair', own());
+        return 'tried';
       },
       'renew-key': async (tunnel) =>
         (await mayRenewKey(services, tunnel)) && maintenance.initiate(tunnel, 'renew-key', own()),

@@ -11,10 +11,10 @@ const textOf = (changes: object[], peers = []) =>
   formatStatus({ tunnels: changes.map(tunnelStatus), ended: [], exitNode: null, peers }, 5000);
 const upgradeText = (changes: object) => describeUpgrade({ changed: true, tunnel: tunnelStatus(changes) });
 
-test("status shows each direction's rate and loss, and the path's MTU", () => {
+test("status shows each direction's rate and loss, the path's MTU and the uplink", () => {
   expect(textOf([{}]).split('\n\n')[1].split('\n')).toEqual([
-    'INTERFACE  OUT         LOST OUT  IN       LOST IN  PATH MTU',
-    'bob        1.2 Mbit/s  2.5%      0 bit/s  -        1500',
+    'INTERFACE  OUT         LOST OUT  IN       LOST IN  PATH MTU  UPLINK',
+    'bob        1.2 Mbit/s  2.5%      0 bit/s  -        1500      eth0',
   ]);
 });
 

@@ -20,7 +20,15 @@ test('quotes around a value or an item mean nothing, in the file or in a variabl
   expect(parseEnvironment({ WIRESCALE_HOOK_TIMEOUT: '"5"', WIRESCALE_PORTS: '""' })).toEqual({ 'hook-timeout': 5 });
 });
 
+test('the lines of uplinks add up, and keep their order', () => {
+  const { settings } = parse('uplinks = eth0.100, wlan*\nuplinks = ppp+ !wwan0');
+  expect(settings).toEqual({ uplinks: ['eth0.100', 'wlan*', 'ppp*', '!wwan0'] });
+});
+
 test.for([
+  ['uplinks = eth0, ! wwan0', 'has "!"'],
+  ['uplinks = -wwan0', 'such as eth0, wlan* or !wwan0'],
+  ['uplinks = eth0@if5', 'has "eth0@if5"'],
   ['sufix = true', 'did you mean "suffix"?'],
   ['hook-timeout = 0', 'from 1 to 240'],
   ['[daemon]', 'no sections'],

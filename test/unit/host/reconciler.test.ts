@@ -38,7 +38,7 @@ async function splicedKernel(routing = {}) {
     route,
     wanted: (host) => wantedWith(host, [plan], { links: ['alice'] }),
     ownAddresses: () => [],
-    routing: { ownRoutes: async () => [], mainRoutes: async () => [] },
+    routing: { ownRoutes: async () => [], mainRoutes: async () => [], uplinkRoutes: async () => [] },
     loadTables: async (tables) => kernel.onLoad(tables),
     accepts: { ensure: async () => false },
     sysctls: { restoreAllBut: async () => false },

@@ -8,7 +8,8 @@ const TUNNEL = {
   allowedIps: ['10.2.0.0/16', 'fd02::/64'],
   table: 'auto',
 };
-const guarded = (changes = {}, ports = [4000]) => nftablesWith(snapshot(changes), [], { routed: [TUNNEL], ports });
+const guarded = (changes = {}, ports = [{ port: 4000 }]) =>
+  nftablesWith(snapshot(changes), [], { routed: [TUNNEL], ports });
 const USUAL = { from: '10.2.0.5', to: '192.168.1.9', dport: 80 };
 const V6 = { from: 'fd02::5', to: '2001:db8:1::9' };
 
@@ -85,4 +86,12 @@ test.for([
   };
   const packet = { from: '2001:db8:1::abcd', to: '2001:db8:2::1', protocol: 'udp', sport: 4000, oif: 'eth0' };
   expect(guarded({ stableSources: [stable] }).run('output', { ...packet, ...changes }).from).toBe(source);
+});
+
+test.for([
+  [{ fwMark: 0x51, isProbing: true }, 'drop'],
+  [{ fwMark: 0x51 }, 'accept'],
+])("a packet from the port %j that reaches Tailscale's link gets the verdict %s", ([own, verdict]) => {
+  const packet = { from: '192.168.1.2', to: ALICE, protocol: 'udp', sport: 4000, mark: 0x51, oif: 'tailscale0' };
+  expect(guarded({}, [{ port: 4000, ...own }]).run('postrouting', packet).verdict).toBe(verdict);
 });

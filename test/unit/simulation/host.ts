@@ -18,6 +18,8 @@ export class Host {
   /** Its daemon.ini, and its peer files by the peer's name. */
   daemonSettings = {};
   peerFiles: Record<string, object> = {};
+  /** The routes that `uplinks` chooses from. */
+  hostRoutes = [];
   /** The ACLs let it call the other daemons. */
   mayCall = true;
   /** What its own firewall does with test connections and measurements. */
@@ -163,7 +165,7 @@ export class Host {
     for (const name of links) this.linkIndexes.set(name, this.linkIndexes.get(name) ?? 10 + this.linkIndexes.size);
     const linkIndexes = new Map(links.map((name) => [name, this.linkIndexes.get(name)]));
     const addresses = [`${this.kernel.address}/32`, `${this.address}/32`];
-    const host = snapshot({ ownAddresses: [this.address], addresses, linkIndexes });
+    const host = snapshot({ ownAddresses: [this.address], addresses, linkIndexes, hostRoutes: this.hostRoutes });
     this.wanted = plan(host);
     this.nft.load({ ...this.wanted, firewall: { inet: [], netdev: [], ...this.wanted.firewall } }, host);
     for (const name of this.kernel.devices.keys())
@@ -191,6 +193,12 @@ export class Host {
     this.verdicts.until = 0;
     this.apply(() => this.wanted);
     this.onTableEmptied();
+  }
+
+  /** The link that the planned rules and routes send a UDP port's packets by. */
+  linkOf(port: number) {
+    const rule = this.wanted.rules.find(({ sourcePorts }) => port >= sourcePorts?.[0] && port <= sourcePorts?.[1]);
+    return this.wanted.routes.find(({ table }) => table === rule?.action.table)?.device ?? 'eth0';
   }
 
   countersOf(link: string) {

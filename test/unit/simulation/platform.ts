@@ -7,6 +7,7 @@ import { DAEMON_DEFAULTS } from '../../../src/config/daemon-file.ts';
 import { onCall } from '../../../src/daemon/calls.ts';
 import { unreachable } from '../../../src/protocol/dial.ts';
 import { Stream } from '../../../src/protocol/streams.ts';
+import type { OwnPort } from '../../../src/routing/own-packets.ts';
 import { createPins } from '../../../src/tailnet/pins.ts';
 import { createTailnet } from '../../../src/tailnet/tailnet.ts';
 import { NO_MAPPINGS } from '../../../src/traversal/mapping/mappings.ts';
@@ -56,17 +57,18 @@ export function openPlatform(host, life: Life, planner: Planner) {
   const queries = {
     ...mapValues(
       {
-        links: () => [],
+        links: () => [{ name: 'eth0', index: 2 }],
         link: (name) => kernel.devices.has(name) && { name, index: 1, mtu: kernel.devices.get(name).mtu },
         foreignRoutes: () => [],
-        pathMtu: () => 1500,
-        localAddresses: () => [{ address: kernel.address, exposed: true }],
+        wayOut: ({ sourcePort }) => ({ link: host.linkOf(sourcePort), mtu: 1500 }),
+        hostRoutes: () => host.hostRoutes,
+        localAddresses: () => [{ address: kernel.address, exposed: true, link: host.hostRoutes.at(-1)?.device }],
       },
       slow,
     ),
     counters: (names) => new Map([...names].map((name) => [name, host.countersOf(name)])),
   };
-  const ports = new Set<number>();
+  const ports = new Set<OwnPort>();
   const reconcile = slow(() => host.apply((snapshot) => planner(snapshot, [...ports])));
   const openUdpSocket = slow((port) => openSocket(host, life, port));
   const mappings = NO_MAPPINGS;
@@ -85,6 +87,7 @@ export function openPlatform(host, life: Life, planner: Planner) {
       reconcile,
       stats,
       log,
+      uplinks: () => host.daemonSettings.uplinks ?? [],
       portRange: null,
     }),
     takeovers: { isAllowed: false, find: nothing },

@@ -13,6 +13,8 @@ export function snapshot(changes: Partial<HostSnapshot> = {}): HostSnapshot {
   return {
     mainRoutes: [],
     foreignMarks: [],
+    foreignRules: [],
+    hostRoutes: [],
     tailscaleLink: 'tailscale0',
     ownAddresses: [SELF, SELF6],
     addresses: ['192.168.1.2/24', '2001:db8:1::2/64', `${SELF}/32`, `${SELF6}/128`],
@@ -26,7 +28,7 @@ export function snapshot(changes: Partial<HostSnapshot> = {}): HostSnapshot {
 }
 
 export function wantedWith(host: HostSnapshot, plans: FeaturePlan[], input: Partial<PlanInput> = {}) {
-  return planHost({ links: [], routed: [], ports: [], ...input }, host, plans);
+  return planHost({ links: [], routed: [], ports: [], uplinks: [], ...input }, host, plans);
 }
 
 /** The interpreter, with the always-present chains and those of the plans loaded. */

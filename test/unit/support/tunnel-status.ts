@@ -8,7 +8,7 @@ export function tunnelStatus(changes: Partial<TunnelStatus> = {}): TunnelStatus 
     outbound: { bitsPerSecond: 1_200_000, loss: 0.025 },
     inbound: { bitsPerSecond: 0, loss: null },
     ...{ pathMtu: 1500, mtu: 1280, backend: 'kernel', endpoint: '192.0.2.2:5000', path: 'punch' },
-    ...{ udpReason: null, lastHandshake: null, rxBytes: 0, txBytes: 0 },
+    ...{ udpReason: null, uplink: 'eth0', lastHandshake: null, rxBytes: 0, txBytes: 0 },
     ...changes,
   };
 }
@@ -20,7 +20,7 @@ export const TOO_NARROW: Partial<TunnelStatus> = {
 
 /** A daemon of a released version, which may still be running after an update, sends none of these. */
 export const OF_OLDER_DAEMON: Partial<TunnelStatus> = Object.fromEntries(
-  ['reasonCode', 'explanation', 'outbound', 'inbound', 'unknown', 'pathMtu', 'udpReason'].map((field) => [
+  ['reasonCode', 'explanation', 'outbound', 'inbound', 'unknown', 'pathMtu', 'udpReason', 'uplink'].map((field) => [
     field,
     undefined,
   ]),

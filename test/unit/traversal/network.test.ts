@@ -2,6 +2,7 @@ import { afterEach, beforeEach, describe, expect, test, vi } from 'vitest';
 import { randomKey } from '../../../src/common/keys.ts';
 import { reportTo } from '../../../src/common/report.ts';
 import { createStats } from '../../../src/common/stats.ts';
+import type { OwnPort } from '../../../src/routing/own-packets.ts';
 import { probeLan } from '../../../src/traversal/lan.ts';
 import { createNetwork } from '../../../src/traversal/network.ts';
 import { punch } from '../../../src/traversal/punch.ts';
@@ -19,7 +20,7 @@ const NOTHING = { sockets: [], ports: [], mappings: [], timers: 0 };
 function hostWhereReconcileRejects(afterSuccesses: number) {
   const { log, lines } = recordingLog();
   const sockets = new Set<number>();
-  const ports = new Set<number>();
+  const ports = new Set<OwnPort>();
   const mappings = new Set<number>();
   let successes = 0;
   const network = createNetwork({
@@ -38,12 +39,18 @@ function hostWhereReconcileRejects(afterSuccesses: number) {
       follow() {},
     },
     ports,
+    uplinks: () => [],
     portRange: null,
     punchesHardNat: true,
     stats: createStats(),
     log,
   });
-  const channel = { signal: new AbortController().signal, send() {}, expect: () => Promise.reject(PEER_LEFT) } as never;
+  const channel = {
+    pair: {},
+    signal: new AbortController().signal,
+    send() {},
+    expect: () => Promise.reject(PEER_LEFT),
+  } as never;
   const request = {
     channel,
     secret: randomKey(),

@@ -40,3 +40,13 @@ test("with a released peer, which does not say what it found, doctor names this 
   sim.bob.tap = (wire) => ({ ...wire, send: (text) => wire.send(text.replace(/,"pathMtu":\d+/, '')) });
   expect((await examinePunch(sim)).detail).toContain('an MTU of 1400.');
 });
+
+test('doctor names the entries of "uplinks" that match no link, and fails if none is left', async () => {
+  const { alice } = await world();
+  Object.assign(alice.daemonSettings, { uplinks: ['eht0', '!eth*', '!wwan0'] });
+  expect(await finish(alice.command({ command: 'examine', peer: null }))).toMatchObject([
+    { status: 'warning', detail: '"eht0" in "uplinks" matches no link.' },
+    { status: 'warning', detail: '"!wwan0" in "uplinks" matches no link.' },
+    { status: 'failure', detail: expect.stringContaining('No link that') },
+  ]);
+});

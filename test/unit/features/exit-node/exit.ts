@@ -26,6 +26,7 @@ const route = (destination: string, more = {}) => ({
 
 export const HOST = snapshot({
   foreignMarks: [{ value: 0x100, mask: 0xf00 }],
+  foreignRules: [],
   mainRoutes: [
     route('0.0.0.0/0', { hasGateway: true }),
     route('192.168.1.0/24'),

@@ -6,7 +6,7 @@ import { BLOCKED, EXIT, HOST } from './exit.ts';
 
 test("an exit node's rules and routes, in the kernel's order", async () => {
   const plan = { rules: exitRules(EXIT, HOST), routes: exitRoutes(EXIT) };
-  const { rules, routes } = wantedWith(HOST, [plan], { ports: [4000] });
+  const { rules, routes } = wantedWith(HOST, [plan], { ports: [{ port: 4000 }] });
   const ordered = rules.toSorted((a, b) => a.family - b.family || a.priority - b.priority);
   const listing = [...ordered.map(formatRule), ...routes.map(formatRoute), ''].join('\n');
   await expect(listing).toMatchFileSnapshot('expected/routing.txt');

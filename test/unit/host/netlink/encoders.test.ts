@@ -134,6 +134,30 @@ encodes(
   ),
 );
 
+test.for([
+  ['10.0.0.1', '0800 0500 0a000001'],
+  ['fe80::1', '1600 1200 0a00 fe800000000000000000000000000001 0000'],
+])('ip route replace default via %s dev 7 onlink table 0xa08e0001 proto 119', async ([gateway, attribute]) => {
+  const socket = recorder();
+  await addRoute(socket, { destination: '0.0.0.0/0', linkIndex: 7, gateway, table: 0xa08e_0001, protocol: 119 });
+  const listing = `02 00 00 00 00 77 00 01 04000000  0800 0100 00000000  0800 0400 07000000  ${attribute}  0800 0f00 01008ea0`;
+  expect(socket.sent).toEqual([message(24, CREATE | REPLACE, listing)]);
+});
+
+test.for([
+  ['iif lo', '0700 0300 6c6f00 00', false],
+  ['uidrange 0-999', '0c00 1400 00000000 e7030000', false],
+  ['uidrange 1000-1000', '0c00 1400 e8030000 e8030000', true],
+  ['iif br0', '0800 0300 62723000', true],
+  ['ipproto tcp', '0500 1600 06 000000', true],
+  ['dport 53', '0800 1800 3500 3500', true],
+])('a rule with %s is told from those that our packets meet', async ([, attribute, isForOthers]) => {
+  const prohibit = '02 00 00 00 00 0000 08 00000000';
+  expect(await listRules(recorder(`${prohibit} ${attribute}`))).toMatchObject([
+    { isForOthers, action: { kind: 'unreachable' } },
+  ]);
+});
+
 encodes(
   'ip route get 192.0.2.1 mark 5 ipproto udp sport 4000',
   (socket) => routeTaken(socket, { to: '192.0.2.1', mark: 5, sourcePort: 4000 }),

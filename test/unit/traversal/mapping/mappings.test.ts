@@ -67,7 +67,7 @@ async function startRouter({ wans = [['Connected', PUBLIC]], leaseFault = 0, bas
 async function startDaemon({ store }: Awaited<ReturnType<typeof startRouter>>) {
   const { log } = recordingLog();
   const tasks = createTasks(log);
-  const queries = { gateway: async () => GATEWAY } as unknown as HostQueries;
+  const queries = { wayOut: async () => ({ gateway: GATEWAY }), hostRoutes: async () => [] } as unknown as HostQueries;
   const saved = await openSavedMappings(store, log);
   daemons.push(tasks);
   return { ...createMappings(queries, saved, tasks, log), saved, stop: tasks.stop };

@@ -58,3 +58,34 @@ test.for([
       .times(/move-path/),
   ).toEqual(times);
 });
+
+test.for([
+  [{ result: 'best' }, [0]],
+  [{ result: 'none-works' }, [0, 10, 20, 30]],
+  [{ result: 'tried' }, [0, 5, 25]],
+  [{ error: { code: 'no-direct-path' } }, [0, 5, 25]],
+])(
+  'a search for a better uplink that ends with %j is made at %j, and afresh when the host moves',
+  ([outcome, times]) => {
+    const rig = Rig.carrying({ kind: 'configured' });
+    rig.replies['find-uplink'] = () => [outcome, 0];
+    const searches = () =>
+      rig
+        .tell({ type: 'host-moved' })
+        .pass(35)
+        .times(/find-uplink/);
+    expect(searches()).toEqual(times);
+    expect(searches()[0]).toBe(0);
+  },
+);
+
+test.for([{ path: { kind: 'takeover', endpoint: { address: '198.51.100.2' } } }, { legacy: {} }])(
+  'a tunnel does not look for another uplink with %o',
+  (fields) => {
+    expect(
+      Rig.carrying(fields)
+        .tell({ type: 'host-moved' })
+        .take(/find-uplink/),
+    ).toEqual([]);
+  },
+);
