@@ -1,6 +1,6 @@
-// Boots among firewalls that start at other times than Debian's, and with Tailscale where its snap puts it.
+// Boots among firewalls that start at other times than Debian's.
 import type { Host } from '../lab/host.ts';
-import { BOB, connectFiles, expect, FORWARDS, shareLab, test, until } from '../lab/scenario.ts';
+import { connectFiles, expect, FORWARDS, shareLab, test, until } from '../lab/scenario.ts';
 import { seenAs, startWeb, WEB } from '../lab/web.ts';
 
 let alice: Host;
@@ -20,9 +20,10 @@ async function addUnit(name: string, ordering: string, command: string) {
   await alice.sh(`systemctl enable --quiet ${name}`);
 }
 
-/** It has default dependencies. It flushes the ruleset only once the kill switch, if there is one, is in it. */
+/** It has default dependencies. Where there is a kill switch, it flushes the ruleset well after that was first loaded. */
 function addFirewall(ordering: string) {
-  const wait = 'while [ -e /var/lib/wirescale/exit/role.json ] && ! nft list table inet wirescale; do sleep 1; done';
+  const wait =
+    '[ ! -e /var/lib/wirescale/exit/role.json ] || { until nft list table inet wirescale; do sleep 1; done; sleep 20; }';
   return addUnit('nftables', ordering, `${wait} >/dev/null; nft "flush ruleset; add table inet host"`);
 }
 
@@ -51,6 +52,7 @@ test("installing replaces a unit that made a cycle with Red Hat's nftables.servi
 });
 
 test('with --block-at-boot, the whole kill switch is there before the network, although that firewall flushes it', async () => {
+  await addFirewall(RED_HAT);
   await addUnit(
     'witness',
     'After=network-pre.target\nBefore=systemd-networkd.service',
@@ -61,6 +63,9 @@ test('with --block-at-boot, the whole kill switch is there before the network, a
   const before = await inTheClear();
   await bootsWhole();
   expect(await alice.sh('cat /run/before-network')).toMatch(/table inet host.*table inet wirescale.*reject/s);
+  // The wait for the firewall has ended by itself, not by its timeout.
+  const steps = await alice.sh('systemctl show --property=ExecStart wirescale-block');
+  expect(steps.match(/code=\w+ ; status=\d+/g)).toEqual(Array(3).fill('code=exited ; status=0'));
   await exitReturns();
   expect(await inTheClear()).toBe(before);
   await alice.sh('systemctl start wirescale-block');
@@ -81,21 +86,4 @@ test('ifb is loaded only once transparent tunnels are allowed, and then makes th
   expect(await alice.succeeds('test -e /sys/module/ifb')).toBe(false);
   await alice.sh('wirescale allow bob');
   expect([await alice.hasLink('ifb0'), await alice.hasLink('ifb1')]).toEqual([true, false]);
-});
-
-test("tailscaled is found on the snap's socket, and a takeover restarts the snap's unit", async () => {
-  const [unit, socket] = ['snap.tailscale.tailscaled.service', '/var/snap/tailscale/common/socket/tailscaled.sock'];
-  await alice.sh(`systemctl disable --now --quiet tailscaled; rm -f /run/tailscale/*.sock
-    echo 'takeover = true' >/etc/wirescale/daemon.ini; systemctl restart wirescaled
-    sed 's|/run/tailscale/tailscaled.sock|${socket}|' /etc/systemd/system/tailscaled.service >/etc/systemd/system/${unit}
-    mkdir -p $(dirname ${socket}); systemctl start ${unit}`);
-  await Promise.all([connectFiles(alice, bob), alice.site.drop('iifname lan udp sport != 41641')]);
-  await until(
-    'a direct tailnet path',
-    () => alice.succeeds(`tailscale --socket=${socket} ping ${bob.tailnetAddress}`),
-    120,
-  );
-  await alice.sh('wirescale upgrade bob');
-  expect([(await alice.tunnel('bob')).path, await alice.pings(BOB)]).toEqual(['takeover', true]);
-  await until('tailscaled to come back', () => alice.succeeds(`systemctl is-active ${unit}`));
 });

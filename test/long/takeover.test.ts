@@ -47,3 +47,23 @@ test('tailscaled comes back if the daemon is killed while it is stopped', async 
   await until('tailscaled to come back', () => tailscaledHasItsPort(alice), 120);
   await alice.reachesOverTailnet(bob);
 });
+
+test("tailscaled is found on the snap's socket, and a takeover restarts the snap's unit", async () => {
+  const [unit, socket] = ['snap.tailscale.tailscaled.service', '/var/snap/tailscale/common/socket/tailscaled.sock'];
+  await bob.sh('wirescale down --all; systemctl restart wirescaled');
+  await alice.sh(`wirescale daemon stop; wirescale down --all; systemctl stop tailscaled; rm -f /run/tailscale/*.sock
+    systemctl start wirescaled
+    sed 's|/run/tailscale/tailscaled.sock|${socket}|' /etc/systemd/system/tailscaled.service >/etc/systemd/system/${unit}
+    mkdir -p $(dirname ${socket}); systemctl start ${unit}`);
+  await until(
+    'a direct tailnet path',
+    () => alice.succeeds(`tailscale --socket=${socket} ping ${bob.tailnetAddress}`),
+    120,
+  );
+  const pid = await alice.sh('pgrep -x tailscaled');
+  await alice.sh('wirescale upgrade bob');
+  expect(await alice.tunnel('bob')).toMatchObject({ path: 'takeover', listenPort: 41641 });
+  await until('traffic to flow', () => alice.pings(BOB));
+  await until('tailscaled to come back', () => alice.succeeds(`systemctl is-active ${unit}`));
+  expect(await alice.sh('pgrep -x tailscaled')).not.toBe(pid);
+});
