@@ -71,7 +71,7 @@ scenario('a saved ruleset admits nothing by its old ACLs', async ({ lab }) => {
   await bob.sh('{ echo flush ruleset; nft list ruleset; } >/run/saved.nft');
 
   await lab.control.allowOnly(bob, 642);
-  const hasNarrowed = `! nft list chain inet wirescale acl/alice | grep -q 65535 &&
+  const hasNarrowed = `[[ $(nft list chain inet wirescale acl/alice) != *65535* ]] &&
     [ $(tc filter show dev wirescale-hop egress | grep -c handle) = 1 ]`;
   await until('the daemon to have narrowed the ACLs', () => bob.succeeds(hasNarrowed));
   // With the daemon stopped, the saved table stays. Its lease is renewed here, so that its lapse is not what closes the gate.
