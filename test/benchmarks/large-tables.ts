@@ -1,3 +1,4 @@
+import { execa } from 'execa';
 import type { Host } from '../lab/host.ts';
 import { joinSites, largeFilter } from '../lab/routes.ts';
 import { sleep, until } from '../lab/until.ts';
@@ -54,6 +55,10 @@ export function unprivilegedHub() {
       });
       leaves.push(...(await Promise.all(batch)));
     }
+    // A real hub has a processor of its own. Only the machine's own root can give it that priority.
+    const ids = `${await daemonPid(hub)} ${await hub.sh('pidof tailscaled')}`;
+    const raise = `for id in ${ids}; do echo -20 > /proc/$id/autogroup; done`;
+    await execa('nsenter', ['--mount', '--target', String(hub.machine.process.pid), 'sh', '-ec', raise]);
     const allUp = () =>
       until(
         'every tunnel to be up',

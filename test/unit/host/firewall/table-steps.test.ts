@@ -1,4 +1,5 @@
 // A table that no single transaction can hold, as in a user namespace. Packets try the rules after every transaction.
+import { isDeepStrictEqual } from 'node:util';
 import { expect, test } from 'vitest';
 import { replacement } from '../../../../src/host/firewall/table-edits.ts';
 import { loadInSteps } from '../../../../src/host/firewall/table-steps.ts';
@@ -48,6 +49,8 @@ async function load(before, after, { isKnown = true, room = ROOM } = {}) {
       [nft, next].some((each) => each.receive('alice', { from: ALICE, to: SELF, dport }, { hasLease: true })),
     );
     const isGuarded = nft.run('prerouting', { from: ALICE, to: SELF, iif: 'alice' }).verdict === 'drop';
+    const isAs = ({ firewall }) => firewall.inet.every((each) => isDeepStrictEqual(table.get(each.name), each));
+    if (table.has('gate')) expect([before, after].some(isAs), 'the gate has whole rules behind it').toBe(true);
     const state = `${ports.join() || 'closed'}${isGuarded ? '' : ', unguarded'}`;
     if (seen.at(-1) !== state) seen.push(state);
     return true;
