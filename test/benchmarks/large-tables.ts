@@ -74,7 +74,15 @@ export function unprivilegedHub() {
       for (const leaf of leaves) await until(`${leaf.name}'s pings to ride`, () => rides(leaf), 60);
       return { time, peers: Number(await hub.sh("nft list chains inet | grep -c 'chain acl/'")) };
     });
-    report('Loading the table afresh in a user namespace', samples.map(({ time }) => time), 's');
-    report('Peers in it', samples.map(({ peers }) => peers), '');
+    report(
+      'Loading the table afresh in a user namespace',
+      samples.map(({ time }) => time),
+      's',
+    );
+    report(
+      'Peers in it',
+      samples.map(({ peers }) => peers),
+      '',
+    );
   });
 }
