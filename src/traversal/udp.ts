@@ -80,7 +80,7 @@ export async function openUdpSocket(
 
 function bind(family: Family, port: number, mark: number, log: Log): Socket {
   try {
-    return bindMarkedSocket(family, port, mark).on('error', orLog(log, 'receive a datagram'));
+    return bindMarkedSocket(family, port, { mark }).on('error', orLog(log, 'receive a datagram'));
   } catch (error) {
     throw errnoOf(error) === 'EADDRINUSE' ? portInUse(port, error) : error;
   }

@@ -45,7 +45,9 @@ scenario("a tunnel leaves by the link that Tailscale's own packets take, whateve
     if (link === 'eth1') await alice.stopTailscaled().then(() => alice.startTailscaled());
     await awaitTailscaleBy(alice, sites[link]);
     await alice.reachesOverTailnet(bob);
-    const strays = await sites[link === 'eth0' ? 'eth1' : 'eth0'].count('meta l4proto udp udp sport != 41641');
+    // Table 3 has no route to bob's private address, so probes for that rightly follow main.
+    const other = sites[link === 'eth0' ? 'eth1' : 'eth0'];
+    const strays = await other.count(`udp sport != 41641 ip daddr != ${bob.lanAddress}`);
     const asBefore = await remember(alice);
     await alice.sh('wirescale upgrade bob');
     await awaitLeavingBy(alice, bob, bob.tailnetAddress, link, sites[link].publicAddress);

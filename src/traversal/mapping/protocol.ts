@@ -6,8 +6,11 @@ import { type Log, orLog } from '../../common/report.ts';
 import { bindMarkedSocket, connectMarkedSocket } from '../../host/marked-socket.ts';
 import { TAILSCALE_MARK } from '../../routing/numbers.ts';
 
-/** Tailscale may route the gateway's address to another site. Its own mark leads to the real gateway, as for its own requests. */
-const MARK = TAILSCALE_MARK.value;
+/**
+ * Tailscale may route the gateway's address to another site, and its own mark leads past that route. If the gateway's
+ * link goes down meanwhile, a request must not leave by another.
+ */
+const TO_GATEWAY = { mark: TAILSCALE_MARK.value, staysOnLink: true };
 
 export interface MappingRequest {
   readonly gateway: string;
@@ -35,18 +38,20 @@ export type MappingProtocol = (request: MappingRequest) => Promise<RouterMapping
 
 /** Sends a datagram, again if need be, and gives the first reply from the gateway that `read` makes sense of. */
 export async function askGateway<T>(
-  { gateway, log }: MappingRequest,
+  { gateway, client, log }: MappingRequest,
   to: readonly Endpoint[],
   data: Buffer,
   read: (reply: Buffer) => T | undefined,
 ): Promise<T | undefined> {
   const logError = orLog(log, `ask the gateway ${gateway}`);
-  const socket = bindMarkedSocket(4, 0, MARK).on('error', logError);
+  const socket = bindMarkedSocket(4, 0, TO_GATEWAY).on('error', logError);
   const timers: NodeJS.Timeout[] = [];
   const send = (): void => {
     for (const { address, port } of to) socket.send(data, port, address, (error) => error && logError(error));
   };
   return new Promise<T | undefined>((resolve) => {
+    // Otherwise UPnP's search would leave by main's default route, which may be another link's.
+    socket.setMulticastInterface(client);
     socket.on('message', (reply, from) => {
       const result = from.address === gateway ? read(reply) : undefined;
       if (result !== undefined) resolve(result);
@@ -63,12 +68,12 @@ export async function askGateway<T>(
 }
 
 export function connectToGateway({ hostname, port }: URL): Socket {
-  return connectMarkedSocket({ address: hostname, port: Number(port || 80) }, MARK);
+  return connectMarkedSocket({ address: hostname, port: Number(port || 80) }, TO_GATEWAY);
 }
 
 /** The source address that the kernel uses towards the gateway. */
 export async function addressTowards(gateway: string): Promise<string> {
-  const socket = bindMarkedSocket(4, 0, MARK);
+  const socket = bindMarkedSocket(4, 0, TO_GATEWAY);
   try {
     socket.connect(9, gateway);
     await once(socket, 'connect');
