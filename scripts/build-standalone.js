@@ -11,7 +11,6 @@ const result = await bundle({
   isStandalone: true,
   loadAddon: readFileSync('scripts/lib/load-embedded-addon.cjs', 'utf8'),
   outdir: folder,
-  format: 'cjs',
 });
 const configuration = {
   main: `${folder}/wirescale.js`,

@@ -3,14 +3,6 @@ import { readFileSync } from 'node:fs';
 import { resolve } from 'node:path';
 import { build } from 'esbuild';
 
-export const OUTPUT = {
-  platform: 'node',
-  target: 'node20.19',
-  minifyWhitespace: true,
-  minifySyntax: true,
-  lineLimit: 200,
-};
-
 /** `loadAddon` is CommonJS that exports Koffi's addon. */
 export function bundle({ isStandalone, loadAddon, ...options }) {
   const plugin = {
@@ -19,13 +11,6 @@ export function bundle({ isStandalone, loadAddon, ...options }) {
       // Koffi looks for its addon in its own folder, which a bundle does not have.
       bundler.onResolve({ filter: /^koffi$/ }, () => ({ path: 'addon', namespace: 'addon' }));
       bundler.onLoad({ filter: /.*/, namespace: 'addon' }, () => ({ contents: loadAddon }));
-      // Loading these slows every command, and we use no TLS, no compression and no executable subcommands.
-      bundler.onResolve({ filter: /^(node:)?(https|tls|zlib|child_process)$/ }, ({ path, importer }) =>
-        /node_modules\/(ws|commander)\//.test(importer) ? { path, namespace: 'lazy' } : undefined,
-      );
-      bundler.onLoad({ filter: /.*/, namespace: 'lazy' }, ({ path }) => ({
-        contents: `module.exports = new Proxy({}, { get: (_, name) => require('${path}')[name] });`,
-      }));
       bundler.onResolve({ filter: /\?text$/ }, ({ path, resolveDir }) => ({
         path: resolve(resolveDir, path.slice(0, -5)),
         namespace: 'text',
@@ -39,7 +24,12 @@ export function bundle({ isStandalone, loadAddon, ...options }) {
   return build({
     entryPoints: { wirescale: 'src/cli/main.ts' },
     bundle: true,
-    ...OUTPUT,
+    format: 'cjs',
+    platform: 'node',
+    target: 'node20.19',
+    minifyWhitespace: true,
+    minifySyntax: true,
+    lineLimit: 200,
     metafile: true,
     define: {
       IS_STANDALONE: String(isStandalone),

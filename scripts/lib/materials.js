@@ -9,7 +9,12 @@ export function bundledPackages({ metafile }) {
   const folders = Object.values(metafile.outputs)
     .flatMap(({ inputs }) => Object.keys(inputs))
     .flatMap((path) => /^.*node_modules\/(@[^/]+\/)?[^/]+/.exec(path)?.[0] ?? []);
-  return [...new Set([...folders, 'node_modules/koffi'])].sort();
+  const shipped = [...new Set([...folders, 'node_modules/koffi'])].sort();
+  // "npm audit --omit=dev" would overlook such a package.
+  const { packages } = readJson('package-lock.json');
+  const unlisted = shipped.filter((folder) => packages[folder]?.dev);
+  if (unlisted.length > 0) throw new Error(`Move these to "dependencies" in package.json: ${unlisted.join(', ')}`);
+  return shipped;
 }
 
 export function notices(folders) {

@@ -1,9 +1,9 @@
 import { existsSync } from 'node:fs';
+import { WebSocket } from 'ws';
 import { errnoOf, isErrorCode, SEE_THE_LOG, toWirescaleError, WirescaleError } from '../common/errors.ts';
 import { ADMIN_GROUP, CONTROL_SOCKET, EXIT_ROLE_DIR, MAX_REQUEST_KIB, STATUS_SOCKET } from '../common/paths.ts';
 import { newRequestId, type Reporter } from '../common/report.ts';
 import type { Command, Reply, RequestOf, Results } from '../daemon/local-protocol.ts';
-import { type LocalWebSocket, openLocalWebSocket } from './local-websocket.ts';
 import { printStep, printWarning, spin } from './output.ts';
 
 /** Long enough for systemd to start the daemon on a slow machine. */
@@ -23,29 +23,27 @@ export async function ask<C extends Command>(request: RequestOf<C>, path = CONTR
       hint: path === STATUS_SOCKET ? 'Give fewer at a time, or run this with sudo.' : 'Give fewer at a time.',
     });
   }
-  let socket: LocalWebSocket;
+  const socket = new WebSocket(`ws+unix:${path}`, { handshakeTimeout: CONNECT_TIMEOUT_MS, perMessageDeflate: false });
   const stopSpinning = spin();
   const cancel = (): void => socket.send('cancel');
 
   return new Promise<Outcome<C>>((resolve, reject) => {
-    socket = openLocalWebSocket(path, CONNECT_TIMEOUT_MS, {
-      onOpen() {
-        socket.send(text);
-        process.once('SIGINT', cancel);
-      },
-      onMessage(message) {
-        const reply = JSON.parse(message) as Reply<Results[C]>;
-        if (reply.type === 'result') resolve(reply);
-        else if (reply.type === 'error') {
-          reject(new WirescaleError(isErrorCode(reply.code) ? reply.code : 'internal', reply.message, reply));
-        } else (reply.type === 'step' ? printStep : printWarning)(reply.id, reply.message);
-      },
-      onClose: (error) => reject(explain(error)),
+    socket.on('open', () => {
+      socket.send(text);
+      process.once('SIGINT', cancel);
     });
+    socket.on('message', (message) => {
+      const reply = JSON.parse(String(message)) as Reply<Results[C]>;
+      if (reply.type === 'result') resolve(reply);
+      else if (reply.type === 'error') {
+        reject(new WirescaleError(isErrorCode(reply.code) ? reply.code : 'internal', reply.message, reply));
+      } else (reply.type === 'step' ? printStep : printWarning)(reply.id, reply.message);
+    });
+    socket.on('error', (error) => reject(explain(error))).on('close', () => reject(explain(undefined)));
   }).finally(() => {
     stopSpinning();
     process.off('SIGINT', cancel);
-    socket.close();
+    socket.terminate();
   });
 }
 
@@ -58,16 +56,19 @@ export function query<C extends 'status' | 'metrics' | 'pid'>(request: RequestOf
 }
 
 /** For a request that must work without a daemon. If none runs, root carries it out in this process. */
-export async function askOrRunLocally<C extends Command>(request: RequestOf<C>): Promise<Outcome<C>> {
+export async function askOrRunLocally<C extends Command>(
+  request: RequestOf<C>,
+  ways = { ask, runLocally },
+): Promise<Outcome<C>> {
   try {
-    return await ask<C>(request);
+    return await ways.ask<C>(request);
   } catch (error) {
     if (toWirescaleError(error).code !== 'daemon-unavailable' || process.geteuid?.() !== 0) throw error;
-    return runLocally<C>(request).catch((refusal: unknown) => {
+    return ways.runLocally<C>(request).catch((refusal: unknown) => {
       if (toWirescaleError(refusal).code !== 'daemon-running') throw refusal;
       // There is a daemon after all. Either it has failed to answer, or it has started meanwhile.
       if (!isDaemonAbsent(error)) throw error;
-      return ask<C>(request);
+      return ways.ask<C>(request);
     });
   }
 }

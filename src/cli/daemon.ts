@@ -1,5 +1,4 @@
 import { readFile } from 'node:fs/promises';
-import { setFlagsFromString } from 'node:v8';
 import { pollUntil } from '../common/async.ts';
 import { failingTo, ignoring, SEE_THE_LOG, WirescaleError } from '../common/errors.ts';
 import { hasSystemd, systemctl } from '../host/systemd.ts';
@@ -10,14 +9,6 @@ import { switchesAsKeys, type TunnelSwitches } from './tunnel-switches.ts';
 
 const UNITS = ['wirescaled.socket', 'wirescaled.service'];
 const STOP_TIMEOUT_MS = 90_000;
-const V8_FLAGS = [
-  // Left to itself, V8 doubles the daemon's memory in any burst of work.
-  '--optimize-for-size',
-  '--semi-space-growth-factor=1',
-  // The daemon mostly waits, so V8's optimising compilers would save little time for the 5 MB that they take.
-  '--no-opt',
-  '--no-maglev',
-];
 
 export interface DaemonOptions extends TunnelSwitches {
   readonly tailscaleSocket?: string;
@@ -25,7 +16,6 @@ export interface DaemonOptions extends TunnelSwitches {
 
 export async function start(options: DaemonOptions): Promise<void> {
   requireRoot('run the daemon');
-  for (const flag of V8_FLAGS) setFlagsFromString(flag);
   const { runDaemon } = await import('../daemon/main.ts');
   try {
     await runDaemon({ ...switchesAsKeys(options), 'tailscale-socket': options.tailscaleSocket });

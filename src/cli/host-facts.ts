@@ -1,4 +1,4 @@
-// What kind of host this is, for the reports of doctor and bench. No other command loads systeminformation.
+// What kind of host this is, for the reports of doctor and bench.
 import { arch, availableParallelism, release } from 'node:os';
 import { cpu } from 'systeminformation/linux/cpu';
 import { osInfo } from 'systeminformation/linux/os-info';

@@ -1,7 +1,6 @@
 // The command line's grammar. Each command imports its own code when it runs.
-import { Command, CommanderError, Option } from 'commander';
+import { Command, Option } from 'commander';
 import { version } from '../../package.json';
-import { EXIT_STATUS } from '../common/errors.ts';
 import { MAX_RUN_SECONDS } from '../protocol/limits.ts';
 import type { BenchOptions } from './bench.ts';
 import type { DaemonOptions } from './daemon.ts';
@@ -9,13 +8,12 @@ import type { DownOptions } from './down.ts';
 import { addExamples } from './examples.ts';
 import type { ExitNodeOptions } from './exit-node.ts';
 import { interfaceName, moreAddresses, tries, wholeNumber } from './options.ts';
-import { printJson, wantsJson } from './output.ts';
 import type { SetupOptions } from './setup.ts';
 import type { StatusOptions } from './status.ts';
 import { withTunnelSwitches } from './tunnel-switches.ts';
 import type { UpgradeOptions } from './upgrade.ts';
 
-const SEE_THE_USAGE = 'Add --help to see the usage.';
+export const SEE_THE_USAGE = 'Add --help to see the usage.';
 const TUNNEL = "its interface, or its peer's name or address";
 
 export const program = new Command('wirescale')
@@ -180,13 +178,3 @@ daemon
   .action(async () => (await import('./daemon.ts')).tidy());
 
 addExamples(program);
-
-/** Runs the command. The parser has printed its own errors, so those only set the exit status. */
-export async function parseAndRun(): Promise<void> {
-  await program.parseAsync().catch((error: unknown) => {
-    if (!(error instanceof CommanderError)) throw error;
-    process.exitCode = error.exitCode === 0 ? 0 : EXIT_STATUS.usage;
-    if (error.exitCode !== 0 && wantsJson())
-      printJson({ error: { code: 'usage', message: error.message.replace(/^error: /, ''), hint: SEE_THE_USAGE } });
-  });
-}

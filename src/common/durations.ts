@@ -182,8 +182,6 @@ export const KEY_RENEWAL = {
   initiator: { renewAfterMs: 12 * HOUR, switchAfterMs: 133 * SECOND, switchEveryMs: 11 * SECOND },
   responder: { renewAfterMs: 13 * HOUR, switchAfterMs: 150 * SECOND, switchEveryMs: 25 * SECOND },
   retry: { firstMs: 2 * SECOND, longestMs: 5 * MINUTE },
-  /** The next offer's key pair is made a moment later, so that the command which asked for a tunnel gets its answer first. */
-  spareKeyAfterMs: 250,
 } as const;
 
 export const REVOCATION = {
@@ -390,7 +388,6 @@ export const HOST = {
   /** iptables-legacy sends no notifications, so it has to be polled. */
   legacyIptablesPollMs: 1200,
   reopenNotificationsMs: SECOND,
-  trimHeapEveryMs: 5 * SECOND,
 } as const;
 
 export const FILE_LOCK = {

@@ -8,15 +8,15 @@ const MESSAGES_REMEMBERED = 256;
 /** A log in which the messages that fail the test are demoted to debug. */
 export function filtered(log: Log, mayWrite: (message: string) => boolean): Log {
   const at =
-    (level: 'info' | 'warn' | 'error') =>
-    (message: string): void =>
-      log[mayWrite(message) ? level : 'debug'](message);
+    (level: 'info' | 'warn' | 'error'): Log['info'] =>
+    (message, fields) =>
+      log[mayWrite(message) ? level : 'debug'](message, fields);
   return {
-    debug: (message) => log.debug(message),
+    debug: log.debug,
     info: at('info'),
     warn: at('warn'),
     error: at('error'),
-    child: (bindings) => filtered(log.child(bindings), mayWrite),
+    child: (fields) => filtered(log.child(fields), mayWrite),
   };
 }
 

@@ -1,31 +1,54 @@
 import { messageOf, toWirescaleError } from './errors.ts';
 
+/** What a line is about. `log-format = json` gives each as a field. */
+export interface LogFields {
+  readonly request?: string;
+  readonly peer?: string;
+  /** Its interface. */
+  readonly tunnel?: string;
+  readonly reasonCode?: string;
+  readonly errorCode?: string;
+}
+
+type Say = (message: string, fields?: LogFields) => void;
+
 /** Where an operation says what it is doing: the log, and the terminal of whoever asked for it. */
 export interface Reporter {
-  step(message: string): void;
-  warn(message: string): void;
+  readonly step: Say;
+  readonly warn: Say;
 }
 
 export interface Log {
-  debug(message: string): void;
-  info(message: string): void;
-  warn(message: string): void;
-  error(message: string): void;
-  child(bindings: { request: string }): Log;
+  readonly debug: Say;
+  readonly info: Say;
+  readonly warn: Say;
+  readonly error: Say;
+  child(fields: LogFields): Log;
 }
 
 export function reportTo(log: Log): Reporter {
-  return { step: (message) => log.info(message), warn: (message) => log.warn(message) };
+  return { step: log.info, warn: log.warn };
 }
 
 /** For work that the daemon repeats unasked, whose steps would fill the log. */
 export function reportQuietly(log: Log): Reporter {
-  return { step: (message) => log.debug(message), warn: (message) => log.warn(message) };
+  return { step: log.debug, warn: log.warn };
+}
+
+export function reportAbout({ step, warn }: Reporter, subject: LogFields): Reporter {
+  return {
+    step: (message, fields) => step(message, { ...subject, ...fields }),
+    warn: (message, fields) => warn(message, { ...subject, ...fields }),
+  };
+}
+
+export function fieldsOf(tunnel: { readonly interface: string; readonly peer: { readonly name: string } }): LogFields {
+  return { peer: tunnel.peer.name, tunnel: tunnel.interface };
 }
 
 export function logFailure(log: Log, error: unknown): void {
   const { code, message, hint, cause } = toWirescaleError(error);
-  log.error(`${message} ${hint} [${code}]`);
+  log.error(`${message} ${hint} [${code}]`, { errorCode: code });
   if (code === 'internal' && cause instanceof Error) log.error(cause.stack ?? '');
 }
 

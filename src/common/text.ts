@@ -41,3 +41,8 @@ export function formatAmount(amount: number, step: number, units: readonly strin
 export function formatRate(bitsPerSecond: number): string {
   return formatAmount(bitsPerSecond, 1000, ['bit/s', 'kbit/s', 'Mbit/s', 'Gbit/s']);
 }
+
+/** Hides whatever looks like a WireGuard key, in base64 or hex, or like one of Tailscale's. A hook may well print one. */
+export function hideSecrets(text: string): string {
+  return text.replace(/[\w+/]{43}=|\b[0-9a-f]{64}\b|\btskey-[\w-]+/gi, '(hidden)');
+}

@@ -45,6 +45,7 @@ const SETTINGS = {
   /** Seconds that one hook may run. */
   'hook-timeout': setting(values.integer(1, 240), 60),
   'log-level': setting(values.oneOf('debug', 'info', 'warn', 'error'), 'info'),
+  'log-format': setting(values.oneOf('text', 'json'), 'text'),
   /** The UDP ports for tunnels that have no ListenPort; null for any. */
   ports: setting<PortRange | null>(values.portRange, null),
   'hard-nat': setting(values.boolean, true),

@@ -2,7 +2,7 @@
 import type { Socket } from 'node:net';
 import { CALLS } from '../common/durations.ts';
 import { toWirescaleError } from '../common/errors.ts';
-import { type Log, logFailure, type Reporter, reportQuietly, reportTo } from '../common/report.ts';
+import { fieldsOf, type Log, logFailure, type Reporter, reportQuietly, reportTo } from '../common/report.ts';
 import { type Channel, type Connection, converse } from '../protocol/channel.ts';
 import type { MessageOf } from '../protocol/messages.ts';
 import type { Purpose } from '../protocol/wire.ts';
@@ -73,7 +73,7 @@ async function serve(daemon: Daemon, channel: Channel, opening: Opening, log: Lo
       const tunnel = await manager.upgrades.respond(channel, opening, report);
       if (!tunnel) return;
       peerLogs.forgetRepeats(channel.pair.peer);
-      return log.info(`${tunnel.interface} is up`);
+      return log.info(`${tunnel.interface} is up`, fieldsOf(tunnel));
     }
     case 'recover':
       return manager.maintenance.respond(channel, opening, report);

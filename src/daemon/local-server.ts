@@ -64,7 +64,7 @@ export async function serveLocally(options: LocalServerOptions): Promise<() => v
   return () => void server.close();
 }
 
-/** Serves `status` by plain HTTP, which is quicker. After a 500, the CLI asks again by WebSocket and gets the error. */
+/** Version 2.1.0's command asks for `status` by plain HTTP. After a 500, it asks again by WebSocket and gets the error. */
 async function serveStatus(response: ServerResponse, { execute, tasks, log }: LocalServerOptions): Promise<void> {
   const result = await execute({ command: 'status' }, ownOperation(log, tasks.signal)).catch(orLog(log, 'give status'));
   if (result) response.writeHead(200, { 'content-type': 'application/json' }).end(JSON.stringify(result));
@@ -76,12 +76,12 @@ function serveClient(client: WebSocket, { readOnly, execute, tasks, log: daemonL
   const log = daemonLog.child({ request: id });
   const reply = (message: Reply): void => client.send(JSON.stringify(message));
   const report: Reporter = {
-    step(message) {
-      log.info(message);
+    step(message, fields) {
+      log.info(message, fields);
       reply({ id, type: 'step', message });
     },
-    warn(message) {
-      log.warn(message);
+    warn(message, fields) {
+      log.warn(message, fields);
       reply({ id, type: 'warning', message });
     },
   };

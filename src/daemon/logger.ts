@@ -1,6 +1,8 @@
 import { writeSync } from 'node:fs';
-import type { Log } from '../common/report.ts';
-import { printable } from '../common/text.ts';
+import { pino } from 'pino';
+import type { Log, LogFields } from '../common/report.ts';
+import { hideSecrets, printable } from '../common/text.ts';
+import type { DaemonSettings } from '../config/daemon-file.ts';
 
 const STDERR = 2;
 const LINES_KEPT = 50;
@@ -9,44 +11,70 @@ const LINES_KEPT = 50;
 const SYSLOG_PRIORITY = { debug: 7, info: 6, warn: 4, error: 3 } as const;
 type Level = keyof typeof SYSLOG_PRIORITY;
 
-interface Entry {
+/** No code logs such a field. This is for the day that some does. */
+const SECRET_FIELDS = ['privateKey', 'presharedKey', 'secret', 'keys'].flatMap((name) => [name, `*.${name}`]);
+
+interface Entry extends LogFields {
   readonly level: Level;
-  readonly time: number;
-  readonly request?: string;
+  readonly time: string;
   readonly msg: string;
 }
 
+type LogSettings = Pick<DaemonSettings, 'log-level' | 'log-format'>;
+
 export interface Logger extends Log {
-  /** The last lines that were logged. Bug reports use them, since the host may have no journal. */
+  configure(settings: LogSettings): void;
+  /** The last lines that were logged, as text. Bug reports use them, since the host may have no journal. */
   recentLines(): readonly string[];
 }
 
-export function createLogger(lowest: Level, toJournal: boolean): Logger {
+export function createLogger(toJournal: boolean, output = writeToStderr): Logger {
   const recent: Entry[] = [];
+  let format: LogSettings['log-format'] = 'text';
 
-  function write(entry: Entry): void {
-    if (SYSLOG_PRIORITY[entry.level] > SYSLOG_PRIORITY[lowest]) return;
+  function write(json: string): void {
+    const entry: Entry = JSON.parse(json);
     if (recent.push(entry) > LINES_KEPT) recent.shift();
-    try {
-      writeSync(STDERR, formatEntry(entry, toJournal));
-    } catch {
-      // A closed terminal or a full disk must not stop the daemon.
-    }
+    const priority = toJournal ? `<${SYSLOG_PRIORITY[entry.level]}>` : '';
+    // The journal adds the time itself.
+    output(priority + (format === 'json' ? json : `${asText(entry, !toJournal)}\n`));
   }
+  const formatters = { level: (level: string) => ({ level }) };
+  const root = pino(
+    { base: null, timestamp: pino.stdTimeFunctions.isoTime, formatters, redact: SECRET_FIELDS },
+    { write },
+  );
 
-  function logFor({ request }: { request?: string }): Log {
+  // pino's own children would write a field twice if a later one set it again.
+  function logAbout(subject: LogFields): Log {
     const at =
-      (level: Level) =>
-      (msg: string): void =>
-        write({ level, time: Date.now(), request, msg });
-    return { debug: at('debug'), info: at('info'), warn: at('warn'), error: at('error'), child: logFor };
+      (level: Level): Log['info'] =>
+      (message, fields) => {
+        if (root.isLevelEnabled(level))
+          root[level]({ ...subject, ...fields }, '%s', printable(hideSecrets(message), 2000));
+      };
+    const child = (fields: LogFields): Log => logAbout({ ...subject, ...fields });
+    return { debug: at('debug'), info: at('info'), warn: at('warn'), error: at('error'), child };
   }
 
-  return { ...logFor({}), recentLines: () => recent.map((entry) => formatEntry(entry, false).trimEnd()) };
+  return {
+    ...logAbout({}),
+    configure(settings) {
+      root.level = settings['log-level'];
+      format = settings['log-format'];
+    },
+    recentLines: () => recent.map((entry) => asText(entry, true)),
+  };
 }
 
-export function formatEntry({ level, time, request, msg }: Entry, toJournal: boolean): string {
-  // The journal adds the time itself.
-  const prefix = toJournal ? `<${SYSLOG_PRIORITY[level]}>` : `${new Date(time).toISOString()} ${level.padEnd(5)} `;
-  return `${prefix}${request ? `${request} - ` : ''}${printable(msg, 2000)}\n`;
+function asText({ level, time, request, msg }: Entry, withTime: boolean): string {
+  return `${withTime ? `${time} ${level.padEnd(5)} ` : ''}${request ? `${request} - ` : ''}${msg}`;
+}
+
+function writeToStderr(line: string): void {
+  try {
+    writeSync(STDERR, line);
+  } catch {
+    // A closed terminal or a full disk must not stop the daemon.
+  }
 }

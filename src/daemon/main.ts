@@ -13,7 +13,6 @@ import type { Pair, Peer } from '../tailnet/identity.ts';
 import { onCall, takeConnection } from './calls.ts';
 import { execute, metrics, type Process, trySplice } from './commands.ts';
 import type { Daemon } from './daemon.ts';
-import { releaseMemoryWhenIdle } from './heap-trimming.ts';
 import type { Command, Request, Results } from './local-protocol.ts';
 import { type LocalServerOptions, serveLocally } from './local-server.ts';
 import { createLogger, type Logger } from './logger.ts';
@@ -29,17 +28,18 @@ import { assemble, onTailnetChange, startWork } from './wiring.ts';
 export async function runDaemon(commandLine: Partial<DaemonSettings>): Promise<void> {
   process.umask(0o022);
   const isJournal = process.env.JOURNAL_STREAM !== undefined && !process.stderr.isTTY;
-  const claim = await claimRunDirectory(RUN_DIR, createLogger('info', isJournal).info);
+  const log = createLogger(isJournal);
+  const claim = await claimRunDirectory(RUN_DIR, log.info);
   const stopSignal = new Promise<string>((resolve) => process.on('SIGTERM', resolve).on('SIGINT', resolve));
   const settings = await loadDaemonSettings(commandLine);
-  const log = createLogger(settings['log-level'], isJournal);
+  log.configure(settings);
   const systemd = createServiceManager(process.env, log);
   // If systemd listens on the control socket but did not start this daemon, it will start another.
   if (!systemd.socketFd) await refuseIfListening(CONTROL_SOCKET);
 
   log.info(`wirescale ${version} is starting`);
   for (const warning of misspeltVariables(process.env)) log.warn(warning);
-  const daemon = await open(keepSettings(settings, commandLine), log);
+  const daemon = await open(keepSettings(settings, commandLine, log.configure), log);
   const { tasks } = daemon;
   process.on('SIGHUP', () => tasks.run(() => execute(daemon, { command: 'reload' }, ownOperation(log, tasks.signal))));
   await writeFile(PID_FILE, `${process.pid}\n`).catch(orLog(log, `write ${PID_FILE}`, 'warn'));
@@ -55,7 +55,6 @@ export async function runDaemon(commandLine: Partial<DaemonSettings>): Promise<v
   const collectMetrics = coalesce(() => metrics(daemon));
   if (settings['metrics-port']) await serveMetrics(settings['metrics-port'], collectMetrics, log);
   await trySplice(daemon, reportTo(log));
-  releaseMemoryWhenIdle(log);
   systemd.ready();
   log.info('Ready');
 
@@ -96,7 +95,8 @@ async function listenToTailnet(daemon: Daemon, servesOriginal: boolean): Promise
 export async function runAlone(request: Request, operation: Operation): Promise<Results[Command]> {
   process.umask(0o022);
   const claim = await claimRunDirectory(RUN_DIR, operation.report.step);
-  const log = createLogger('warn', false);
+  const log = createLogger(false);
+  log.configure({ 'log-level': 'warn', 'log-format': 'text' });
   try {
     // A broken daemon.ini may be the very reason that no daemon runs.
     const settings = (await loadDaemonSettings({}).catch(orLog(log, 'read the settings'))) ?? DAEMON_DEFAULTS;

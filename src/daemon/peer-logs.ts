@@ -11,8 +11,8 @@ export class PeerLogs {
 
   constructor(private readonly log: Log) {}
 
-  of({ id }: Peer): Log {
-    return filtered(this.log, () => this.mayWrite(id));
+  of({ id, name }: Peer): Log {
+    return filtered(this.log.child({ peer: name }), () => this.mayWrite(id));
   }
 
   /** For the attempts that a peer's daemon repeats by itself, whose failures are logged once and then rarely. */

@@ -16,7 +16,6 @@ import { loadPeerFile } from '../config/load-peer.ts';
 import * as dns from '../host/dns.ts';
 import { createHookRunner } from '../host/hooks.ts';
 import { createDialer } from '../protocol/dial.ts';
-import { adoptStream } from '../protocol/streams.ts';
 import { CONTROL_PORT, LEGACY_PORT } from '../routing/numbers.ts';
 import type { OwnPort } from '../routing/own-packets.ts';
 import type { Uplinks } from '../routing/uplinks.ts';
@@ -63,7 +62,7 @@ export async function openPlatform(settings: () => DaemonSettings, planner: Plan
     dial: createDialer(api, log, atStart.legacy ? LEGACY_PORT : undefined),
     network: createNetwork({ openUdpSocket, queries, tailnet, mappings, ports, reconcile, stats, log, ...limits }),
     takeovers: createTakeovers(api, queries, atStart.takeover || atStart.legacy, log),
-    tcp: { connect, adopt: adoptStream },
+    tcp: { connect },
     openProbeSocket: (address, onMessage) => openProbeSocket(address, onMessage, log),
     renewLease: createLeaseRenewer(log),
     runHook: createHookRunner(() => settings()['hook-timeout']),

@@ -5,7 +5,6 @@ import { type DaemonSettings, loadDaemonSettings, parseEnvironment, variableFor 
 
 const FIXED_AT_START: readonly (keyof DaemonSettings)[] = [
   'tailscale-socket',
-  'log-level',
   'ports',
   'hard-nat',
   'port-mapping',
@@ -20,11 +19,16 @@ export interface LiveSettings {
   reload(report: Reporter): Promise<void>;
 }
 
-export function keepSettings(initial: DaemonSettings, commandLine: Partial<DaemonSettings>): LiveSettings {
+export function keepSettings(
+  initial: DaemonSettings,
+  commandLine: Partial<DaemonSettings>,
+  onReload?: (settings: DaemonSettings) => void,
+): LiveSettings {
   let settings = initial;
   // Of two reads at once, the older could end last, and undo an edit.
   const readAgain = coalesce(async () => {
     settings = await loadDaemonSettings(commandLine);
+    onReload?.(settings);
   });
   return {
     current: () => settings,

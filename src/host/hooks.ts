@@ -1,11 +1,10 @@
-import { spawn } from 'node:child_process';
-import { once } from 'node:events';
 import { setImmediate } from 'node:timers/promises';
+import { execa } from 'execa';
 import { onAbort } from '../common/async.ts';
-import { errnoOf, WirescaleError } from '../common/errors.ts';
+import { WirescaleError } from '../common/errors.ts';
 import type { Reporter } from '../common/report.ts';
 import { printable } from '../common/text.ts';
-import { PROGRAM_ENV } from './programs.ts';
+import { PROGRAM_OPTIONS } from './programs.ts';
 
 export interface Hook {
   /** How messages name it. They never quote it, since a command can contain a secret. */
@@ -40,15 +39,16 @@ async function runBash(
   timeoutSeconds: number,
   signal = new AbortController().signal,
 ): Promise<{ failure?: string; output: string }> {
-  const bash = spawn('bash', ['--norc', '-e', '-o', 'pipefail', '-c', LAUNCHER], {
-    env: { ...PROGRAM_ENV, WIRESCALE_HOOK: command },
-    cwd: '/',
-    stdio: ['ignore', 'pipe', 'pipe'],
+  const bash = execa('bash', ['--norc', '-e', '-o', 'pipefail', '-c', LAUNCHER], {
+    ...PROGRAM_OPTIONS,
+    env: { ...PROGRAM_OPTIONS.env, WIRESCALE_HOOK: command },
+    stdin: 'ignore',
+    buffer: false,
     // A process group of its own, so that all that a stuck hook started can be ended with it.
     detached: true,
   });
   const { pid } = bash;
-  if (!pid) return { failure: `could not start (bash: ${errnoOf((await once(bash, 'error'))[0])})`, output: '' };
+  if (!pid) return { failure: `could not start (bash: ${(await bash).code})`, output: '' };
 
   let output = '';
   for (const stream of [bash.stdout, bash.stderr]) {

@@ -1,17 +1,20 @@
-import { type StdioOptions, spawn } from 'node:child_process';
-import { once } from 'node:events';
 import { constants } from 'node:fs';
-import { text } from 'node:stream/consumers';
+import { execa } from 'execa';
 import { within } from '../common/async.ts';
 import { HOST } from '../common/durations.ts';
-import { errnoOf } from '../common/errors.ts';
 import { exists } from '../common/files.ts';
 import { printable } from '../common/text.ts';
 
 const SYSTEM_PATH = '/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin';
 
-/** The same under systemd as in a shell, and without the variables that systemd meant for the daemon alone. */
-export const PROGRAM_ENV = { PATH: SYSTEM_PATH, HOME: '/root', LC_ALL: 'C' } as const;
+/** For execa. The environment is the same under systemd as in a shell, and lacks what systemd meant for the daemon alone. */
+export const PROGRAM_OPTIONS = {
+  env: { PATH: SYSTEM_PATH, HOME: '/root', LC_ALL: 'C' },
+  extendEnv: false,
+  cwd: '/',
+  reject: false,
+  killSignal: 'SIGKILL',
+} as const;
 
 export async function findProgram(name: string): Promise<string | undefined> {
   for (const folder of SYSTEM_PATH.split(':')) {
@@ -26,21 +29,18 @@ export async function run(
   args: readonly string[],
   { stdin, timeoutMs = HOST.programMs }: { stdin?: number; timeoutMs?: number } = {},
 ): Promise<string> {
-  const stdio: StdioOptions = [stdin ?? 'ignore', 'pipe', 'pipe'];
   // In a session of its own, so that Ctrl-C on a foreground daemon cannot cut a change in half.
-  const child = spawn(program, args, { env: PROGRAM_ENV, cwd: '/', detached: true, stdio });
-  await once(child, 'spawn').catch((error: unknown) => {
-    const errno = errnoOf(error);
-    throw new Error(errno === 'ENOENT' ? `${program} is not installed` : `${program} failed (${errno})`);
-  });
-  const outputs = Promise.all([child.stdout, child.stderr].map((stream) => (stream ? text(stream) : '')));
-  const ended = await within(timeoutMs, Promise.all([outputs, once(child, 'close')]));
-  if (!ended) {
-    child.kill('SIGKILL');
+  const child = execa(program, args, { ...PROGRAM_OPTIONS, detached: true, stdin: (stdin ?? 'ignore') as 'ignore' });
+  // execa's own timeout would go on waiting for a grandchild that holds the output open.
+  const result = await within(timeoutMs, child);
+  if (!result) {
+    child.kill();
     throw new Error(`${program} did not finish within ${timeoutMs / 1000} s`);
   }
-  const [[stdout = '', stderr]] = ended;
-  if (child.exitCode === 0) return stdout.replace(/\n$/, '');
+  const { failed, code, signal, exitCode, stdout = '', stderr } = result;
+  if (!failed) return stdout;
+  if (code === 'ENOENT') throw new Error(`${program} is not installed`);
+  // execa's own message would quote the arguments.
   const said = printable((stderr || stdout).trimEnd(), 300);
-  throw new Error(`${program} failed (${said || child.signalCode || `status ${child.exitCode}`})`);
+  throw new Error(`${program} failed (${said || code || signal || `status ${exitCode}`})`);
 }

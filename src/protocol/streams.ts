@@ -1,7 +1,7 @@
 // The TCP connections that two daemons measure with.
 
 import { once } from 'node:events';
-import { type connect, Socket, type SocketConstructorOpts } from 'node:net';
+import type { connect, Socket } from 'node:net';
 import { abortable, within } from '../common/async.ts';
 import { MEASURING } from '../common/durations.ts';
 import type { PortRange } from '../common/ports.ts';
@@ -10,21 +10,18 @@ import { isPortTaken } from './dial.ts';
 
 export const CHUNK_BYTES = 256 * 1024;
 
-/** A connection whose bytes are only counted. They are read into one buffer, since one for each read would swell the daemon. */
+/** A connection whose bytes are only counted. */
 export class Stream {
-  readonly socket: Socket;
   received = 0;
   private error: Error | undefined;
   onReceive: (bytes: number) => void = () => undefined;
 
-  constructor(open: (onread: { buffer: Buffer; callback: (bytes: number) => true }) => Socket) {
-    const callback = (bytes: number): true => {
-      this.received += bytes;
-      this.onReceive(bytes);
-      return true;
-    };
-    this.socket = open({ buffer: Buffer.allocUnsafe(CHUNK_BYTES), callback });
-    this.socket.setNoDelay().on('error', (error) => {
+  constructor(readonly socket: Socket) {
+    socket.resume().on('data', ({ length }: Buffer) => {
+      this.received += length;
+      this.onReceive(length);
+    });
+    socket.setNoDelay().on('error', (error) => {
       this.error = error;
     });
   }
@@ -54,15 +51,6 @@ export function reset(socket: Socket): void {
   else if (!socket.destroyed) socket.resetAndDestroy();
 }
 
-/** Node gives a server no way to set `onread`, so the connection's handle moves to a socket that has it. */
-export function adoptStream(accepted: Socket): Stream {
-  const former = accepted as Socket & { _handle: unknown };
-  const handle = former._handle;
-  former._handle = null;
-  former.destroy();
-  return new Stream((onread) => new Socket({ handle, onread } as SocketConstructorOpts));
-}
-
 /** Calls the peer's control port from one of those source ports, which it tries in order from `offset` on. */
 export async function openStream(
   call: typeof connect,
@@ -74,9 +62,7 @@ export async function openStream(
   const count = last - first + 1;
   for (let tries = 1; ; tries++) {
     const localPort = first + ((offset + tries) % count);
-    const stream = new Stream((onread) =>
-      call({ host: to, port: CONTROL_PORT, localAddress: from, localPort, onread }),
-    );
+    const stream = new Stream(call({ host: to, port: CONTROL_PORT, localAddress: from, localPort }));
     try {
       if (await abortable(within(MEASURING.connectMs, once(stream.socket, 'connect')), signal)) return stream;
       throw new Error('a connection got no answer');

@@ -4,7 +4,7 @@ import { LOCAL_API } from '../common/durations.ts';
 import { errnoOf, messageOf, WirescaleError } from '../common/errors.ts';
 import { SNAP_TAILSCALE_SOCKET } from '../common/paths.ts';
 import type { Log } from '../common/report.ts';
-import { createHttpClient, type Question, type Reply } from './http-client.ts';
+import { ask, follow, type Question, type Reply } from './http-client.ts';
 import {
   type DerpMap,
   derpMapReply,
@@ -17,15 +17,13 @@ import {
   type TailnetStatus,
   whoisReply,
 } from './replies.ts';
-import { checkShape, decodeJson, notUnderstood, UnknownShape } from './shapes.ts';
+import { checkShape, notUnderstood, UnknownShape } from './shapes.ts';
 import { locateSocket } from './socket-path.ts';
 
 /** Initial state, initial prefs, no private keys, peer changes. Old versions ignore the bits that they lack. */
 const WATCH_MASK = 2 | 4 | 16 | 4096;
 /** Initial state, initial netmap, no private keys. Tailscale refuses the netmap's bit from 1.104 on. */
 const NETMAP_MASK = 2 | 8 | 16;
-
-const POLLED = ['status?peers=false', 'prefs', 'serve-config', 'debug?action=current-netmap'];
 
 type PingReply = z.infer<typeof pingReply>;
 const busMessage = z.object({ NetMap: z.optional(z.unknown()) });
@@ -64,14 +62,13 @@ export interface LocalApi {
 /** `log` is the daemon's; commands have none. */
 export function createLocalApi(configuredSocket: string, log?: Log): LocalApi {
   const socketPath = locateSocket(configuredSocket);
-  const client = createHttpClient(socketPath);
-  const parsed = new WeakMap<Buffer, unknown>();
 
   function exchange(method: Question['method'], path: string, timeoutMs = LOCAL_API.timeoutMs): Promise<Reply> {
-    const question = { method, path, timeoutMs, isPolled: POLLED.includes(path), isStream: path.startsWith('watch-') };
-    return client.ask(question).catch((error: unknown) => {
-      throw unavailable(socketPath(), error);
-    });
+    return ask(socketPath(), { method, path, timeoutMs, isStream: path.startsWith('watch-') }).catch(
+      (error: unknown) => {
+        throw unavailable(socketPath(), error);
+      },
+    );
   }
 
   /** Undefined for 404. */
@@ -86,24 +83,32 @@ export function createLocalApi(configuredSocket: string, log?: Log): LocalApi {
     if (status === 404) return undefined;
     try {
       if (status !== 200) throw new UnknownShape(`it refused the request for ${name} with status ${status}`);
-      if (!parsed.has(body)) parsed.set(body, checkShape(schema, decodeJson(String(body), name), name));
-      return parsed.get(body) as T;
+      return checkShape(schema, decodeJson(body, name), name);
     } catch (error) {
       throw error instanceof UnknownShape ? notUnderstood('tailscale-unavailable', version, error) : error;
+    }
+  }
+
+  /** Where a proxy ends each reply by hanging up, only the JSON shows that one was cut short. */
+  function decodeJson(body: Buffer, name: string): unknown {
+    try {
+      return JSON.parse(String(body));
+    } catch {
+      throw unavailable(socketPath(), new Error(`its reply for ${name} is cut short, or not JSON`));
     }
   }
 
   // Each source gives null if this tailscaled does not offer it.
   async function netmapFromDebug(): Promise<RawNetmap | null> {
     const { status, body } = await exchange('POST', 'debug?action=current-netmap');
-    if (status === 200) return { bytes: body, parse: () => decodeJson(String(body), 'netmap') ?? undefined };
+    if (status === 200) return { bytes: body, parse: () => decodeJson(body, 'netmap') ?? undefined };
     return String(body).startsWith('no netmap') ? { bytes: body, parse: () => undefined } : null;
   }
 
   async function netmapFromBus(): Promise<RawNetmap | null> {
     const { status, body } = await exchange('GET', `watch-ipn-bus?mask=${NETMAP_MASK}`);
     if (status !== 200) return null;
-    const { NetMap } = checkShape(busMessage, decodeJson(String(body), 'the IPN bus'), 'the IPN bus');
+    const { NetMap } = checkShape(busMessage, decodeJson(body, 'the IPN bus'), 'the IPN bus');
     return NetMap ? { bytes: body, parse: () => NetMap } : null;
   }
 
@@ -155,7 +160,7 @@ export function createLocalApi(configuredSocket: string, log?: Log): LocalApi {
       return configs.flatMap((each) => Object.keys(each?.TCP ?? {}).map(Number));
     },
     // The bus's messages differ between versions, so we never parse them. Each is only a reason to ask again.
-    watch: (onChange, signal) => client.follow(`watch-ipn-bus?mask=${WATCH_MASK}`, onChange, signal),
+    watch: (onChange, signal) => follow(socketPath(), `watch-ipn-bus?mask=${WATCH_MASK}`, onChange, signal),
   };
 }
 

@@ -16,14 +16,6 @@ export function checkShape<T>(schema: z.ZodMiniType<T>, value: unknown, name: st
   throw new UnknownShape(`${place} ${issue.input === undefined ? 'is missing' : 'has an unknown form'}`);
 }
 
-export function decodeJson(text: string, name: string): unknown {
-  try {
-    return JSON.parse(text);
-  } catch {
-    throw new UnknownShape(`${name} is not JSON`);
-  }
-}
-
 export function notUnderstood(
   code: 'tailscale-unavailable' | 'host-unfit',
   version: string,

@@ -42,7 +42,6 @@ export class TunnelManager {
     this.driver.start();
     tasks.run(() => this.revocation.keepReviewing());
     acls.start();
-    this.upgrades.prepare();
     this.onMoved();
   }
 

@@ -1,4 +1,4 @@
-import type { connect, Socket } from 'node:net';
+import type { connect } from 'node:net';
 import type * as z from 'zod/mini';
 import type { Endpoint } from '../common/address.ts';
 import type { Log } from '../common/report.ts';
@@ -19,7 +19,6 @@ import type { ReadTailscaleLink } from '../host/splice/tailscale-link.ts';
 import type { Units } from '../host/units.ts';
 import type { WireGuard } from '../host/wireguard/backends.ts';
 import type { Dial } from '../protocol/dial.ts';
-import type { Stream } from '../protocol/streams.ts';
 import type { HostSnapshot, WantedState } from '../routing/model.ts';
 import type { OwnPort } from '../routing/own-packets.ts';
 import type { Peer } from '../tailnet/identity.ts';
@@ -56,7 +55,7 @@ export interface Platform {
   readonly mappings: Mappings;
   readonly takeovers: Takeovers;
   /** For test connections and measurements. */
-  readonly tcp: { readonly connect: typeof connect; adopt(accepted: Socket): Stream };
+  readonly tcp: { readonly connect: typeof connect };
   /** Binds UDP port 642 of that address. It sends to the same port. */
   openProbeSocket(address: string, onMessage: (data: Buffer, from: Endpoint) => void): Promise<ProbeSocket>;
 

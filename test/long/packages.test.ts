@@ -1,4 +1,4 @@
-import { devDependencies, version } from '../../package.json';
+import { dependencies, devDependencies, version } from '../../package.json';
 import type { Host } from '../lab/host.ts';
 import { CLONE } from '../lab/paths.ts';
 import { buildFirst } from '../lab/release.ts';
@@ -22,10 +22,7 @@ test('every file has a checksum, and the bill of materials lists what is bundled
   const checked = await release.sh('cd release; sha256sum --check --strict SHA256SUMS | cut -d: -f1');
   expect(checked).toBe(await release.sh('ls release | grep -v SHA256SUMS'));
   const names = JSON.parse(await release.sh('cat release/wirescale.cdx.json')).components.map(({ name }) => name);
-  const tools = /^@types|biome|^(esbuild|fast-check|postject|typescript|vitest|yaml)$/;
-  const [absent, present] = [true, false].map((isTool) =>
-    Object.keys(devDependencies).filter((name) => tools.test(name) === isTool),
-  );
+  const [present, absent] = [dependencies, devDependencies].map(Object.keys);
   expect(names).toEqual(expect.arrayContaining(['node', '@noble/hashes', ...present]));
   expect(absent.filter((name) => names.includes(name))).toEqual([]);
 });

@@ -12,7 +12,7 @@ import { createStore } from '../../src/common/store.ts';
 import { parseDaemonFile } from '../../src/config/daemon-file.ts';
 import { interfaceNameFor } from '../../src/config/interface-name.ts';
 import { parsePeerFile } from '../../src/config/peer-file.ts';
-import { formatEntry } from '../../src/daemon/logger.ts';
+import { createLogger } from '../../src/daemon/logger.ts';
 import { legacySchema, recoverSchema } from '../../src/features/legacy/messages.ts';
 import { seal, unseal } from '../../src/features/legacy/seal.ts';
 import { Attributes, bytes, nested, text, u32 } from '../../src/host/netlink/attributes.ts';
@@ -292,8 +292,10 @@ test('hostile names and messages stay text', () => {
       expect.stringMatching(INTERFACE_FORMAT),
     ]);
     const { message, hint, code } = errorFromPeer({ code: words, message: words, hint: words }, { peer: { name } });
-    expect(message + hint + code + formatEntry({ level: 'info', time: 0, msg: words }, true).slice(0, -1)).not.toMatch(
-      CONTROL_CHARACTERS,
-    );
+    let line: string;
+    createLogger(true, (text) => {
+      line = text;
+    }).info(words);
+    expect(message + hint + code + line.slice(0, -1)).not.toMatch(CONTROL_CHARACTERS);
   });
 });

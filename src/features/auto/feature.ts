@@ -27,7 +27,7 @@ export function createAuto({ settings, tailnet, registry, holds, tasks, log }: S
     } catch (error) {
       const { code, message, hint } = toWirescaleError(error);
       const isWorthSaying = !retries.has(peer.id) && code !== 'peer-has-no-daemon' && code !== 'peer-blocked';
-      const requestLog = log.child({ request: operation.id });
+      const requestLog = log.child({ request: operation.id, peer: peer.name, errorCode: code });
       requestLog[isWorthSaying ? 'info' : 'debug'](`Not upgrading ${peer.name} for now: ${message} ${hint}`);
       const retry = retries.get(peer.id) ?? new Backoff(AUTO.retry);
       retry.fail(now());

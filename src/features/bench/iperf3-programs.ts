@@ -1,18 +1,18 @@
-// Runs iperf3 and ping. execa is imported only when one of them runs, since it adds megabytes to the daemon.
+// Runs iperf3 and ping.
+import { execa } from 'execa';
 import * as z from 'zod/mini';
 import { BENCH } from '../../common/durations.ts';
 import { WirescaleError } from '../../common/errors.ts';
 import { parseJson } from '../../common/schemas.ts';
 import { printable } from '../../common/text.ts';
-import { findProgram, PROGRAM_ENV } from '../../host/programs.ts';
+import { findProgram, PROGRAM_OPTIONS } from '../../host/programs.ts';
 import type { Load } from '../../protocol/messages.ts';
 import { BENCH_PORT } from '../../routing/numbers.ts';
 
 const LOAD_OPTIONS: Readonly<Record<Load, string[]>> = { send: [], receive: ['--reverse'], both: ['--bidir'] };
 const NOBODY = 65534;
-const OPTIONS = { env: PROGRAM_ENV, extendEnv: false, cwd: '/', reject: false, killSignal: 'SIGKILL' } as const;
 /** iperf3 parses what the peer sends, so it gets no privileges. */
-const AS_NOBODY = { ...OPTIONS, uid: NOBODY, gid: NOBODY } as const;
+const AS_NOBODY = { ...PROGRAM_OPTIONS, uid: NOBODY, gid: NOBODY } as const;
 
 const total = z.optional(z.object({ bytes: z.number(), seconds: z.number() }));
 const reportSchema = z.object({
@@ -37,7 +37,6 @@ export async function startServer(
   signal: AbortSignal,
 ): Promise<{ ended: Promise<unknown> }> {
   const args = ['--server', '--one-off', '--forceflush', '--bind', address, '--port', String(BENCH_PORT)];
-  const { execa } = await import('execa');
   const server = execa('timeout', ['--foreground', String(seconds), 'iperf3', ...args], {
     ...AS_NOBODY,
     killSignal: 'SIGTERM',
@@ -59,7 +58,6 @@ export async function transfer(
 ): Promise<{ bits: number; bitsPerSecond: number }> {
   const target = ['--client', address, '--port', String(BENCH_PORT), '--connect-timeout', '4000'];
   const args = ['--json', ...target, '--time', String(seconds), ...LOAD_OPTIONS[load]];
-  const { execa } = await import('execa');
   const timeout = seconds * 1000 + BENCH.iperf3GraceMs;
   const { stdout } = await execa('iperf3', args, { ...AS_NOBODY, cancelSignal: signal, timeout });
   signal.throwIfAborted();
@@ -71,9 +69,8 @@ export async function transfer(
 
 /** Round trips in milliseconds, ten a second. */
 export async function roundTrips(address: string, seconds: number, signal: AbortSignal): Promise<number[]> {
-  const { execa } = await import('execa');
   const args = ['-n', '-i', '0.1', '-w', String(seconds), address];
-  const { stdout } = await execa('ping', args, { ...OPTIONS, cancelSignal: signal });
+  const { stdout } = await execa('ping', args, { ...PROGRAM_OPTIONS, cancelSignal: signal });
   return [...stdout.matchAll(/time=([\d.]+) ms/g)].map(([, ms]) => Number(ms));
 }
 

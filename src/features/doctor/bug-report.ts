@@ -2,13 +2,13 @@
 import { arch, release } from 'node:os';
 import { version } from '../../../package.json';
 import { isPrivate, parseAddress } from '../../common/address.ts';
+import { hideSecrets } from '../../common/text.ts';
 import { run } from '../../host/programs.ts';
 import type { LocalApi } from '../../tailnet/local-api.ts';
 
 const JOURNAL = ['--unit=wirescaled', '--lines=50', '--output=short-iso', '--no-hostname', '--quiet'];
 /** A hook can print anything. */
 const HOOK_OUTPUT = /((?:Pre|Post)(?:Up|Down) hook(?: \d+ of \d+)?: ).*/;
-const KEY = /[\w+/]{43}=|\b[0-9a-f]{64}\b/gi;
 const MAYBE_ADDRESS = /\b\d+(?:\.\d+){3}\b|(?<![\w:])[0-9a-f]{0,4}(?::[0-9a-f]{0,4}){2,7}(?![\w:])/gi;
 
 /** The report shows null for a program that is not installed, or does not answer. */
@@ -32,8 +32,7 @@ export async function recentLog(fromDaemon: Promise<readonly string[]>): Promise
 }
 
 export function redact(line: string): string {
-  return line
+  return hideSecrets(line)
     .replace(HOOK_OUTPUT, '$1(hidden)')
-    .replace(KEY, '(hidden)')
     .replace(MAYBE_ADDRESS, (text) => (parseAddress(text) && !isPrivate(text) ? '(public address)' : text));
 }

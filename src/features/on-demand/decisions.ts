@@ -1,7 +1,7 @@
 import { now } from '../../common/async.ts';
 import { ON_DEMAND } from '../../common/durations.ts';
 import { toWirescaleError } from '../../common/errors.ts';
-import { orLog, ownOperation, reportQuietly } from '../../common/report.ts';
+import { fieldsOf, orLog, ownOperation, reportQuietly } from '../../common/report.ts';
 import { formatRate } from '../../common/text.ts';
 import { selects } from '../../config/selectors.ts';
 import type { Pair } from '../../tailnet/identity.ts';
@@ -85,7 +85,10 @@ export class Decisions {
       if (!changed) return;
       controllers.tell(tunnel, { type: 'demand', rates });
       stats.pathDecisions.started++;
-      log.info(`Made ${tunnel.interface} on demand, for ${formatRate(rates.out + rates.in)} with ${peer.name}`);
+      log.info(
+        `Made ${tunnel.interface} on demand, for ${formatRate(rates.out + rates.in)} with ${peer.name}`,
+        fieldsOf(tunnel),
+      );
     } catch (error) {
       tasks.signal.throwIfAborted();
       const { code, message, hint } = toWirescaleError(error);

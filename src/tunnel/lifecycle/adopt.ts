@@ -1,5 +1,5 @@
 import { messageOf } from '../../common/errors.ts';
-import { orLog, reportTo } from '../../common/report.ts';
+import { fieldsOf, orLog, reportTo } from '../../common/report.ts';
 import type { Services } from '../services.ts';
 import { isEstablished, isTakenDown } from '../state/states.ts';
 import { linkLost } from '../state/tunnel.ts';
@@ -10,9 +10,10 @@ import { removeLink, tearDown } from './teardown.ts';
  * Removals are not waited for: a slow Down hook must not keep the daemon from starting.
  */
 export async function adoptTunnels(services: Services): Promise<void> {
-  const { registry, savedTunnels, devices, wireguard, tasks, log } = services;
+  const { registry, savedTunnels, devices, wireguard, tasks } = services;
   for (const tunnel of registry.all()) {
     const { port } = tunnel.path;
+    const log = services.log.child(fieldsOf(tunnel));
     // A device that cannot be read just now may be carrying traffic. If it is gone, its controller finds that out.
     const device = await devices.read(tunnel).catch((error: unknown) => {
       log.warn(messageOf(error));

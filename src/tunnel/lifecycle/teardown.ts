@@ -1,5 +1,5 @@
 import { toWirescaleError, type WirescaleError } from '../../common/errors.ts';
-import { orLog, orWarn, type Reporter, reportTo } from '../../common/report.ts';
+import { fieldsOf, orLog, orWarn, type Reporter, reportAbout, reportTo } from '../../common/report.ts';
 import { shareableError } from '../../protocol/peer-errors.ts';
 import type { Pair, Peer } from '../../tailnet/identity.ts';
 import type { Services } from '../services.ts';
@@ -22,9 +22,10 @@ export async function tearDown(
   services: Services,
   tunnel: Tunnel,
   cause: TeardownCause,
-  report = reportTo(services.log),
+  reporter = reportTo(services.log),
   lastUse?: () => Promise<void>,
 ): Promise<WirescaleError[]> {
+  const report = reportAbout(reporter, fieldsOf(tunnel));
   const isClosing = tunnel.state.name === 'closing';
   if (!isClosing) report.step(`Removing ${tunnel.interface}: ${cause.reason}`);
   // Only a deliberate `down` changes what follows a teardown that has already begun.

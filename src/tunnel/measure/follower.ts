@@ -9,7 +9,7 @@ import type { Channel } from '../../protocol/channel.ts';
 import { MAX_RUN_SECONDS } from '../../protocol/limits.ts';
 import { type MessageOf, PATHS } from '../../protocol/messages.ts';
 import { shareableError } from '../../protocol/peer-errors.ts';
-import type { Stream } from '../../protocol/streams.ts';
+import { Stream } from '../../protocol/streams.ts';
 import { CONTROL_PORT, MEASURING_PORTS } from '../../routing/numbers.ts';
 import type { Services } from '../services.ts';
 import type { Tunnel } from '../state/tunnel.ts';
@@ -30,7 +30,7 @@ interface Session {
   onLoad?: (stream: Stream) => void;
 }
 
-export function createMeasuringFollower({ tcp, meter, log }: Services, lock: MeasuringLock): MeasuringFollower {
+export function createMeasuringFollower({ meter, log }: Services, lock: MeasuringLock): MeasuringFollower {
   let session: Session | undefined;
 
   function takeConnection(socket: Socket, address: string): boolean {
@@ -43,9 +43,9 @@ export function createMeasuringFollower({ tcp, meter, log }: Services, lock: Mea
     const { echoes, onLoad } = session;
     if (isFor('load') && onLoad) {
       session.onLoad = undefined;
-      onLoad(tcp.adopt(socket));
+      onLoad(new Stream(socket));
     } else if (isFor('echo') && echoes.length < PATHS.length) {
-      const stream = tcp.adopt(socket);
+      const stream = new Stream(socket);
       echoes.push(stream);
       answerEchoes(stream);
     } else socket.destroy();

@@ -2,7 +2,7 @@ import { within } from '../../common/async.ts';
 import { CALLS } from '../../common/durations.ts';
 import { WirescaleError } from '../../common/errors.ts';
 import type { Key } from '../../common/keys.ts';
-import type { Progress, Reporter } from '../../common/report.ts';
+import { type Progress, type Reporter, reportAbout } from '../../common/report.ts';
 import type { Channel } from '../../protocol/channel.ts';
 import type { TunnelParameters } from '../../protocol/messages.ts';
 import type { Peer } from '../../tailnet/identity.ts';
@@ -33,8 +33,9 @@ export async function establish(
   services: Services,
   channel: Channel,
   { tunnelId: id, secret, pending, ...agreed }: Agreement,
-  report: Reporter,
+  reporter: Reporter,
 ): Promise<Tunnel> {
+  const report = reportAbout(reporter, { tunnel: pending.interface });
   const { signal } = channel;
   const { peer } = channel.pair;
   const { ListenPort: fixedPort, Endpoint: fixedEndpoint, FwMark: fwMark } = pending.settings;

@@ -8,7 +8,7 @@ import type { MessageOf } from '../../protocol/messages.ts';
 import type { Agreement } from './establish.ts';
 import { bindingOf, checkParameters, parametersOf } from './parameters.ts';
 import type { PendingTunnel } from './pending.ts';
-import { answerKem, type KemSupply, notPostQuantum } from './post-quantum.ts';
+import { answerKem, notPostQuantum, offerKem } from './post-quantum.ts';
 import { checkRemoteInterface } from './requests.ts';
 
 type PostQuantum = DaemonSettings['post-quantum'];
@@ -21,12 +21,11 @@ export async function sendOffer(
   pending: PendingTunnel,
   opening: Pick<MessageOf<'offer'>, 'request' | 'tunnel' | 'expectInterface' | 'existing'>,
   postQuantum: PostQuantum,
-  kems: KemSupply,
 ): Promise<Agreement | undefined> {
   const { pair } = channel;
   const tunnelId = opening.tunnel;
   const secret = randomKey();
-  const kem = postQuantum === 'off' ? undefined : await kems.take();
+  const kem = postQuantum === 'off' ? undefined : offerKem();
   channel.send({
     type: 'offer',
     ...opening,
@@ -61,7 +60,7 @@ export async function answerOffer(
   if (postQuantum === 'require' && !kem) throw notPostQuantum(pair, OFFERS_NONE);
   const answer =
     kem && postQuantum !== 'off'
-      ? await answerKem(kem, bindingOf(tunnelId, pair, pending, theirs, secret), channel)
+      ? answerKem(kem, bindingOf(tunnelId, pair, pending, theirs, secret), channel)
       : undefined;
   channel.send({ type: 'answer', terms: parametersOf(pending, secret), kem: answer?.reply });
   return { tunnelId, secret, postQuantumKey: answer?.key, role: 'responder', pending, theirs };

@@ -1,11 +1,11 @@
 // Agrees on a preshared key that a recording of the conversation does not give away, even to a quantum computer.
+// X-Wing is the hybrid of ML-KEM-768 and X25519 in draft-connolly-cfrg-xwing-kem.
 
 import { hkdfSync } from 'node:crypto';
-import { KEY_RENEWAL } from '../../common/durations.ts';
+import { ml_kem768_x25519 as xWing } from '@noble/post-quantum/hybrid.js';
 import type { WirescaleError } from '../../common/errors.ts';
 import { deriveKey, type Key, keyBytes, sameBytes } from '../../common/keys.ts';
 import { DAEMON_INI } from '../../common/paths.ts';
-import { type Log, orLog } from '../../common/report.ts';
 import type { Channel } from '../../protocol/channel.ts';
 import type { KemReply } from '../../protocol/messages.ts';
 import { shareableError } from '../../protocol/peer-errors.ts';
@@ -29,12 +29,13 @@ export interface KemOffer {
 }
 
 /** Makes a key pair that serves one negotiation. */
-export async function offerKem(): Promise<KemOffer> {
-  const { publicKey, decapsulate } = (await import('../../common/x-wing.ts')).generateKeyPair();
+export function offerKem(): KemOffer {
+  const { publicKey, secretKey } = xWing.keygen();
   return {
-    publicKey: publicKey.toString('base64'),
+    publicKey: Buffer.from(publicKey).toString('base64'),
     finish({ ciphertext, proof }, binding, channel) {
-      const secret = unlessInvalid(() => decapsulate(Buffer.from(ciphertext, 'base64')));
+      const secret = unlessInvalid(() => xWing.decapsulate(Buffer.from(ciphertext, 'base64'), secretKey));
+      secretKey.fill(0);
       const key = secret && presharedKeyFrom(secret, binding, 'offered');
       // ML-KEM turns a wrong ciphertext into a wrong secret without a word, so the peer shows that it has the same.
       if (key && sameBytes(keyBytes(proof), keyBytes(proofOf(key)))) return key;
@@ -43,37 +44,11 @@ export async function offerKem(): Promise<KemOffer> {
   };
 }
 
-/** Key pairs for offers. The next one is made ahead of time, and like any other it serves one offer and is never saved. */
-export interface KemSupply {
-  take(): Promise<KemOffer>;
-  refill(): void;
-}
-
-export function createKemSupply(log: Log): KemSupply {
-  let spare: KemOffer | undefined;
-  async function makeSpare(): Promise<void> {
-    spare ??= await offerKem().catch(orLog(log, 'make a post-quantum key pair ahead of time'));
-  }
-  return {
-    async take() {
-      const offer = spare;
-      spare = undefined;
-      return offer ?? offerKem();
-    },
-    refill: () => void setTimeout(makeSpare, KEY_RENEWAL.spareKeyAfterMs).unref(),
-  };
-}
-
-export async function answerKem(
-  publicKey: string,
-  binding: Binding,
-  channel: Channel,
-): Promise<{ key: Key; reply: KemReply }> {
-  const { encapsulate } = await import('../../common/x-wing.ts');
-  const made = unlessInvalid(() => encapsulate(Buffer.from(publicKey, 'base64')));
+export function answerKem(publicKey: string, binding: Binding, channel: Channel): { key: Key; reply: KemReply } {
+  const made = unlessInvalid(() => xWing.encapsulate(Buffer.from(publicKey, 'base64')));
   if (!made) throw channel.violation('its post-quantum key is not valid');
   const key = presharedKeyFrom(made.sharedSecret, binding, 'answered');
-  return { key, reply: { ciphertext: made.cipherText.toString('base64'), proof: proofOf(key) } };
+  return { key, reply: { ciphertext: Buffer.from(made.cipherText).toString('base64'), proof: proofOf(key) } };
 }
 
 function presharedKeyFrom(secret: Uint8Array, binding: Binding, thisHost: 'offered' | 'answered'): Key {

@@ -50,7 +50,7 @@ async function lead(
   binding: Binding,
   held: ReadonlyMap<string, Key>,
 ): Promise<void> {
-  const offer = await offerKem();
+  const offer = offerKem();
   channel.send({ type: 'renew', kem: offer.publicKey, held: [...held.keys()] });
   const { kem, common } = await channel.expect('renewed');
   const next = offer.finish(kem, binding, channel);
@@ -71,7 +71,7 @@ async function follow(
   const request = await channel.expect('renew');
   const [common, old] = [...held].find(([name]) => request.held.includes(name)) ?? [];
   if (!common || !old) throw channel.violation("it holds none of the tunnel's preshared keys");
-  const { key: next, reply } = await answerKem(request.kem, binding, channel);
+  const { key: next, reply } = answerKem(request.kem, binding, channel);
   await useKeys(old, next);
   channel.send({ type: 'renewed', kem: reply, common });
   await channel.expect('commit');

@@ -1,7 +1,16 @@
 import { sleep } from '../../common/async.ts';
 import { CALLS } from '../../common/durations.ts';
 import { toWirescaleError } from '../../common/errors.ts';
-import { type Operation, orLog, orWarn, type Progress, type Reporter, randomHex } from '../../common/report.ts';
+import {
+  fieldsOf,
+  type Operation,
+  orLog,
+  orWarn,
+  type Progress,
+  type Reporter,
+  randomHex,
+  reportAbout,
+} from '../../common/report.ts';
 import { type Channel, converse } from '../../protocol/channel.ts';
 import type { MessageOf } from '../../protocol/messages.ts';
 import type { Wire } from '../../protocol/wire.ts';
@@ -17,7 +26,6 @@ import { type ConsentQuery, renewConsent, requireConsent } from './consent.ts';
 import { establish } from './establish.ts';
 import { answerOffer, sendOffer } from './offers.ts';
 import { type PendingTunnel, reserve, type TunnelRequest } from './pending.ts';
-import { createKemSupply, type KemSupply } from './post-quantum.ts';
 import { awaitFirstProof } from './proof.ts';
 import {
   checkRemoteInterface,
@@ -65,7 +73,6 @@ export interface Acceptance {
 
 /** Both sides of making a tunnel. Requests for one peer run one at a time, and those for different peers in parallel. */
 export class Upgrades {
-  private readonly kems: KemSupply;
   private readonly reserved = new Set<PendingTunnel>();
   /** The peers that this host is making an offer to right now. */
   private readonly offering = new Set<string>();
@@ -76,18 +83,12 @@ export class Upgrades {
     private readonly services: Services,
     private readonly features: readonly UpgradeHooks[],
     private readonly offerToOriginal: OfferToOriginal,
-  ) {
-    this.kems = createKemSupply(services.log);
-  }
+  ) {}
 
-  /** Loads the post-quantum library and makes a key pair soon, so that the next upgrade waits for neither. */
-  prepare(): void {
-    if (this.services.settings()['post-quantum'] !== 'off') this.kems.refill();
-  }
-
-  async initiate(pair: Pair, options: UpgradeOptions, operation: Operation): Promise<Upgraded> {
+  async initiate(pair: Pair, options: UpgradeOptions, given: Operation): Promise<Upgraded> {
     const { registry, negotiations, dial } = this.services;
     const { peer } = pair;
+    const operation = { ...given, report: reportAbout(given.report, { peer: peer.name }) };
     const { report, signal } = operation;
     const { lifespan, suffixNumber } = options;
     const before = registry.withPeer(peer.id).filter(isEstablished);
@@ -207,7 +208,7 @@ export class Upgrades {
         requirePrivilege(channel, request);
         const existing = services.registry.withPeer(peer.id).map((tunnel) => tunnel.id);
         const opening = { request: id, tunnel: offer.tunnelId, expectInterface: offer.expectInterface, existing };
-        const agreement = await sendOffer(channel, pending, opening, services.settings()['post-quantum'], this.kems);
+        const agreement = await sendOffer(channel, pending, opening, services.settings()['post-quantum']);
         if (!agreement) return undefined;
         report.step(`Agreed on keys and addresses with ${peer.name}`);
         return establish(services, channel, agreement, report);
@@ -220,7 +221,6 @@ export class Upgrades {
       return tunnel;
     } finally {
       this.offering.delete(peer.id);
-      this.prepare();
     }
   }
 
@@ -271,7 +271,8 @@ export class Upgrades {
     if (isTransparent(tunnel)) {
       if (tunnel.lifespan === 'lasting') await holds.lift(tunnel.peer.id).catch(orWarn(report));
       // Nobody waits for an on-demand tunnel, and its controller logs how the proof goes.
-      if (tunnel.lifespan !== 'on-demand') await awaitFirstProof(this.services, tunnel, report);
+      if (tunnel.lifespan !== 'on-demand')
+        await awaitFirstProof(this.services, tunnel, reportAbout(report, fieldsOf(tunnel)));
     }
     for (const feature of this.features) await feature.onUp?.(tunnel, isRecreated, report).catch(orWarn(report));
   }

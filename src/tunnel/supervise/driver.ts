@@ -3,7 +3,15 @@
 import { now, sleep } from '../../common/async.ts';
 import { LIVENESS, RECOVERY } from '../../common/durations.ts';
 import { toWirescaleError, WirescaleError } from '../../common/errors.ts';
-import { logFailure, type Operation, orLog, ownOperation, reportQuietly } from '../../common/report.ts';
+import {
+  fieldsOf,
+  type LogFields,
+  logFailure,
+  type Operation,
+  orLog,
+  ownOperation,
+  reportQuietly,
+} from '../../common/report.ts';
 import { formatDuration } from '../../common/text.ts';
 import { entriesOf } from '../../routing/uplinks.ts';
 import { findPeer } from '../../tailnet/tailnet.ts';
@@ -44,18 +52,18 @@ export class Driver {
     private readonly onResume: () => void,
   ) {
     const { devices, probes, controllers, tailnet, network, log, tasks } = services;
-    const own = (): Operation => ownOperation(log, tasks.signal);
+    const own = (tunnel: Tunnel): Operation => ownOperation(log.child(fieldsOf(tunnel)), tasks.signal);
     this.performers = {
       'read-counters': (tunnel) => devices.sampler.sample(tunnel, probes.bytesOf(tunnel)),
       'read-totals': (tunnel) => this.readTotals(tunnel),
       prove: (tunnel) => prove(services, tunnel, TAILSCALE_MTU, controllers.of(tunnel).fallback?.proofs.trainRates),
       'fit-mtu': (tunnel) => fitMtu(services, tunnel),
       'check-path': (tunnel) =>
-        tunnel.legacy ? this.repairNow(tunnel, own()) : maintenance.initiate(tunnel, 'check', own()),
-      'move-path': (tunnel) => maintenance.initiate(tunnel, 'repair', own()),
+        tunnel.legacy ? this.repairNow(tunnel, own(tunnel)) : maintenance.initiate(tunnel, 'check', own(tunnel)),
+      'move-path': (tunnel) => maintenance.initiate(tunnel, 'repair', own(tunnel)),
       async 'find-lan'(tunnel) {
         if (!mayShareLan(await findPeer(tailnet, tunnel.peer), await network.localAddresses())) return false;
-        await maintenance.initiate(tunnel, 'find-lan', own());
+        await maintenance.initiate(tunnel, 'find-lan', own(tunnel));
         return true;
       },
       async 'find-uplink'(tunnel) {
@@ -67,7 +75,7 @@ export class Driver {
         return 'tried';
       },
       'renew-key': async (tunnel) =>
-        (await mayRenewKey(services, tunnel)) && maintenance.initiate(tunnel, 'renew-key', own()),
+        (await mayRenewKey(services, tunnel)) && maintenance.initiate(tunnel, 'renew-key', own(tunnel)),
       'read-handshake': async (tunnel) => (await devices.read(tunnel))?.lastHandshake,
       'switch-key': async (tunnel) =>
         tunnel.keys.other && usePresharedKeys(services, tunnel, tunnel.keys.other, tunnel.keys.preshared),
@@ -147,12 +155,17 @@ export class Driver {
         for (const listener of action.isSlower ? this.slowerListeners : []) listener(tunnel, action.reason);
         return log.info(
           `${tunnel.peer.name} goes by ${action.isSlower ? 'Tailscale' : tunnel.interface}: ${action.reason}`,
+          this.logFieldsOf(tunnel),
         );
       case 'tear-down':
         return tasks.run(() => tearDown(this.services, tunnel, action.cause));
       case 'log':
-        return log[action.level](action.message);
+        return log[action.level](action.message, this.logFieldsOf(tunnel));
     }
+  }
+
+  private logFieldsOf(tunnel: Tunnel): LogFields {
+    return { ...fieldsOf(tunnel), reasonCode: this.services.controllers.of(tunnel).traffic.reason.code };
   }
 
   private async runTask(tunnel: Tunnel, type: Task): Promise<void> {
@@ -187,7 +200,7 @@ export class Driver {
     const operation = ownOperation(log, tasks.signal, reportQuietly);
     if (!(await releaseTunnel(this.services, tunnel, { reason }, operation))) return false;
     stats.pathDecisions.idle++;
-    log.info(`Removed ${tunnel.interface}: ${reason}`);
+    log.info(`Removed ${tunnel.interface}: ${reason}`, fieldsOf(tunnel));
     return true;
   }
 

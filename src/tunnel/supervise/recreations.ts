@@ -3,7 +3,7 @@ import { Backoff } from '../../common/backoff.ts';
 import { RECOVERY } from '../../common/durations.ts';
 import { toWirescaleError } from '../../common/errors.ts';
 import { createRepeatFilter, filtered } from '../../common/log-filters.ts';
-import { orLog, ownOperation, reportQuietly, reportTo } from '../../common/report.ts';
+import { fieldsOf, orLog, ownOperation, reportQuietly, reportTo } from '../../common/report.ts';
 import { noteTakenDown } from '../lifecycle/teardown.ts';
 import { notifyPeer } from '../negotiate/down.ts';
 import type { Upgrades } from '../negotiate/upgrades.ts';
@@ -64,13 +64,14 @@ export class Recreations {
   private async keepTrying(id: string, job: Job): Promise<void> {
     const { services } = this;
     const { registry, savedTunnels, tasks } = services;
-    const log = filtered(services.log, createRepeatFilter());
+    const quietLog = filtered(services.log, createRepeatFilter());
     const retry = new Backoff(job.isNotifying ? RECOVERY.notifyRetry : RECOVERY.recreateRetry);
     let tryEnds = now() + RECOVERY.tryMs;
     for (;;) {
       await job.alarm.sleep(retry.fail(now()), job.ending.signal);
       const saved = savedTunnels.get(id);
       if (!saved || registry.byId(id)) continue;
+      const log = quietLog.child(fieldsOf(saved));
       try {
         if (job.isNotifying) await notifyPeer(services, saved, true, ownOperation(log, tasks.signal));
         else if (await this.upgrades.recreate(saved, ownOperation(log, tasks.signal, reportQuietly)))
@@ -96,7 +97,7 @@ export class Recreations {
     if (!saved) return;
     const saving = savedTunnels.dispatch(saved, { type: 'try-failed' });
     if (savedTunnels.get(saved.id)?.state.name === 'abandoned')
-      log.warn(`Giving up on ${saved.interface}: its recreate-tries ran out`);
+      log.warn(`Giving up on ${saved.interface}: its recreate-tries ran out`, fieldsOf(saved));
     await saving.catch(orLog(log, `save the tries left for ${saved.interface}`, 'warn'));
   }
 }

@@ -1,39 +1,49 @@
-import { beforeEach, expect, test, vi } from 'vitest';
-import { askOrRunLocally, query } from '../../../src/cli/client.ts';
-import * as webSocket from '../../../src/cli/local-websocket.ts';
+import { once } from 'node:events';
+import { createServer } from 'node:http';
+import { expect, onTestFinished, test, vi } from 'vitest';
+import { type WebSocket, WebSocketServer } from 'ws';
+import { ask, askOrRunLocally } from '../../../src/cli/client.ts';
 import { WirescaleError } from '../../../src/common/errors.ts';
+import { STATUS_SOCKET } from '../../../src/common/paths.ts';
+import { scratchFolder } from '../scratch.ts';
 
-vi.mock('../../../src/daemon/main.ts', () => ({
-  runAlone: () => Promise.reject(new WirescaleError('daemon-running', 'The daemon is already running.', { hint: '' })),
-}));
+const RESULT = '{"type":"result","result":1}';
 
-beforeEach(() => {
-  vi.spyOn(process, 'geteuid').mockReturnValue(0);
-  return () => vi.restoreAllMocks();
-});
-
-/** Each connection in turn fails with that errno, or is answered. */
-function connectionsEnd(...ends: string[]) {
-  vi.spyOn(webSocket, 'openLocalWebSocket').mockImplementation((_path, _timeoutMs, { onMessage, onClose }) => {
-    const code = ends.shift();
-    queueMicrotask(() =>
-      code === 'answered' ? onMessage('{"type":"result","result":1}') : onClose(Object.assign(new Error(), { code })),
-    );
-    return { send: () => undefined, close: () => undefined };
-  });
+/** Gives the path of a daemon that answers each request in that way. */
+async function daemonThat(answer: (client: WebSocket) => void) {
+  const path = `${scratchFolder()}/socket`;
+  const server = createServer();
+  new WebSocketServer({ server }).on('connection', (client) => client.on('message', () => answer(client)));
+  await once(server.listen(path), 'listening');
+  onTestFinished(() => void server.close());
+  return path;
 }
 
-test('a daemon that hangs up is said not to answer, and one that has started meanwhile is asked', async () => {
-  connectionsEnd('ECONNRESET');
-  await expect(askOrRunLocally({ command: 'sync' })).rejects.toThrow('did not answer');
-  connectionsEnd('ENOENT', 'answered');
-  expect(await askOrRunLocally({ command: 'sync' })).toMatchObject({ result: 1 });
+test('a reply may come after a ping, and in fragments', async () => {
+  const path = await daemonThat((client) => {
+    client.ping();
+    client.send(RESULT.slice(0, 9), { fin: false });
+    client.send(RESULT.slice(9));
+  });
+  expect(await ask({ command: 'pid' }, path)).toMatchObject({ result: 1 });
 });
 
-test("more names than a socket takes get an error with that socket's limit", async () => {
-  const status = (count: number) => query({ command: 'status', names: Array(count).fill('some-host') });
-  connectionsEnd('answered', 'EACCES');
-  expect(await status(600)).toMatchObject({ result: 1 });
-  await expect(status(600)).rejects.toThrow('4 KiB');
-  await expect(status(100_000)).rejects.toThrow('1024 KiB');
+test('a daemon that hangs up is said not to answer, and one that has started meanwhile is asked', async () => {
+  const asRoot = vi.spyOn(process, 'geteuid').mockReturnValue(0);
+  onTestFinished(() => asRoot.mockRestore());
+  const runLocally = () => Promise.reject(new WirescaleError('daemon-running', 'It is already running.', { hint: '' }));
+  const askInTurn = (...paths: string[]) =>
+    askOrRunLocally({ command: 'sync' }, { runLocally, ask: (request) => ask(request, paths.shift()) });
+  await expect(askInTurn(await daemonThat((client) => client.terminate()))).rejects.toThrow('did not answer');
+  const started = await daemonThat((client) => client.send(RESULT));
+  expect(await askInTurn(`${scratchFolder()}/none`, started)).toMatchObject({ result: 1 });
+});
+
+test("more names than a socket takes get an error with that socket's limit, before any call", async () => {
+  const status = (count: number, path: string) =>
+    ask({ command: 'status', names: Array(count).fill('some-host') }, path);
+  const path = await daemonThat((client) => client.send(RESULT));
+  expect(await status(600, path)).toMatchObject({ result: 1 });
+  await expect(status(600, STATUS_SOCKET)).rejects.toThrow('4 KiB');
+  await expect(status(100_000, path)).rejects.toThrow('1024 KiB');
 });

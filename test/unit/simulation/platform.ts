@@ -6,7 +6,6 @@ import { createTasks } from '../../../src/common/tasks.ts';
 import { DAEMON_DEFAULTS } from '../../../src/config/daemon-file.ts';
 import { onCall } from '../../../src/daemon/calls.ts';
 import { unreachable } from '../../../src/protocol/dial.ts';
-import { Stream } from '../../../src/protocol/streams.ts';
 import type { OwnPort } from '../../../src/routing/own-packets.ts';
 import { createPins } from '../../../src/tailnet/pins.ts';
 import { createTailnet } from '../../../src/tailnet/tailnet.ts';
@@ -93,7 +92,6 @@ export function openPlatform(host, life: Life, planner: Planner) {
     takeovers: { isAllowed: false, find: nothing },
     tcp: {
       connect: (options) => connect(host, host.findPeer(options.host), options, life),
-      adopt: (socket) => new Stream((onread) => Object.assign(socket, { onread })),
     },
     openProbeSocket: mortal((address, onMessage) => {
       const close = () => life.closers.delete(close) && host.probeSockets.delete(address);

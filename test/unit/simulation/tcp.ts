@@ -9,7 +9,6 @@ export class Socket extends EventEmitter {
   connecting = false;
   destroyed = false;
   readableEnded = false;
-  onread?: { callback(bytes: number): void };
   other: Socket;
   private queue: Promise<unknown> = Promise.resolve();
 
@@ -47,9 +46,7 @@ export class Socket extends EventEmitter {
 
   write(data: string | Buffer, onWritten?: (error?: Error) => void) {
     if (this.destroyed) return void setTimeout(() => onWritten?.(failure('EPIPE')));
-    this.post(['ack'], data.length, (other) =>
-      other.onread ? other.onread.callback(data.length) : other.emit('data', data),
-    );
+    this.post(['ack'], data.length, (other) => other.emit('data', data));
     const way = this.host.wayTo(this.peer, { sport: this.localPort, dport: this.remotePort, flags: ['ack'] });
     const mbps = this.host.internet.mbps[way === 'tailscale' ? way : 'tunnel'];
     if (onWritten) pause((8 * data.length) / (1000 * mbps)).then(() => onWritten());
@@ -64,6 +61,10 @@ export class Socket extends EventEmitter {
   resetAndDestroy() {
     this.close();
     this.post(['rst'], 0, (other) => other.destroy(failure('ECONNRESET')));
+  }
+
+  resume() {
+    return this;
   }
 
   setNoDelay() {
@@ -83,8 +84,8 @@ export class Socket extends EventEmitter {
   }
 }
 
-export function connect(host, peer, { localPort, port, onread }, life) {
-  const client = Object.assign(new Socket(host, peer, localPort, port), { connecting: true, onread });
+export function connect(host, peer, { localPort, port }, life) {
+  const client = Object.assign(new Socket(host, peer, localPort, port), { connecting: true });
   const server = new Socket(peer, host, port, localPort).on('error', () => undefined);
   async function open() {
     if (life.isOver) return;

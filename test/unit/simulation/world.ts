@@ -25,8 +25,6 @@ export async function world({
   seed = 1,
   postQuantum,
 }: WorldOptions = {}) {
-  // Loading takes real time, in which virtual time would run on.
-  await import('../../../src/common/x-wing.ts');
   Math.random = seeded(seed);
   const journal: string[] = [];
   onTestFailed(() => console.error(journal.slice(-200).join('\n')));

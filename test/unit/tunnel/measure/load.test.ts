@@ -2,15 +2,15 @@ import { once } from 'node:events';
 import { connect, createServer } from 'node:net';
 import { tmpdir } from 'node:os';
 import { expect, test } from 'vitest';
-import { adoptStream, Stream } from '../../../../src/protocol/streams.ts';
+import { Stream } from '../../../../src/protocol/streams.ts';
 import { runLoad } from '../../../../src/tunnel/measure/load.ts';
 
 test('where nothing but the generator limits the load, it says so; and it stops sending by itself', async () => {
   const path = `${tmpdir()}/wirescale-load-${process.pid}.sock`;
   const server = createServer().listen(path);
-  const accepted = new Promise<Stream>((resolve) => server.on('connection', (socket) => resolve(adoptStream(socket))));
+  const accepted = new Promise<Stream>((resolve) => server.on('connection', (socket) => resolve(new Stream(socket))));
   await once(server, 'listening');
-  const sender = new Stream((onread) => connect({ path, onread }));
+  const sender = new Stream(connect(path));
   const receiver = await accepted;
   const run = (stream: Stream, sends: boolean) =>
     runLoad(stream, { sends, receives: !sends, ms: 400 }, new AbortController().signal);

@@ -1,6 +1,8 @@
+import { createHash } from 'node:crypto';
+import { ml_kem768_x25519 } from '@noble/post-quantum/hybrid.js';
 import { expect, test, vi } from 'vitest';
 import { randomKey } from '../../../../src/common/keys.ts';
-import { answerKem, createKemSupply, offerKem } from '../../../../src/tunnel/negotiate/post-quantum.ts';
+import { answerKem, offerKem } from '../../../../src/tunnel/negotiate/post-quantum.ts';
 import { finish, pass, useVirtualTime, world } from '../../simulation/world.ts';
 
 useVirtualTime();
@@ -18,8 +20,8 @@ const atAlice = {
 const atBob = { ...atAlice, pair: { self: bob, peer: alice }, ownPublicKey: bobKey, peerPublicKey: aliceKey };
 
 async function exchange(change = {}) {
-  const offer = await offerKem();
-  const { key, reply } = await answerKem(offer.publicKey, { ...atBob, ...change }, channel);
+  const offer = offerKem();
+  const { key, reply } = answerKem(offer.publicKey, { ...atBob, ...change }, channel);
   return [offer.finish(reply, atAlice, channel), key];
 }
 
@@ -30,15 +32,31 @@ test('both hosts get the same key, a new one each time, whatever each calls its 
   expect(new Set([first[0], second[0], classicalKey]).size).toBe(3);
 });
 
-test('a key pair that was made ahead of time serves one offer', async () => {
-  const supply = createKemSupply();
-  const first = await supply.take();
-  supply.refill();
-  await pass(1);
-  const offers = [first, ...(await Promise.all([supply.take(), supply.take()]))];
-  expect(new Set(offers.map(({ publicKey }) => publicKey)).size).toBe(3);
-  const { key, reply } = await answerKem(offers[1].publicKey, atBob, channel);
-  expect(offers[1].finish(reply, atAlice, channel)).toBe(key);
+test('a key pair opens one ciphertext only', () => {
+  const offer = offerKem();
+  const { reply } = answerKem(offer.publicKey, atBob, channel);
+  offer.finish(reply, atAlice, channel);
+  expect(() => offer.finish(reply, atAlice, channel)).toThrow('not valid');
+});
+
+test.for([
+  ['a point of low order', (bytes: Buffer) => bytes.fill(0, bytes.length - 32)],
+  ['a byte too few', (bytes: Buffer) => bytes.subarray(1)],
+] as const)('%s is refused, in a public key and in a ciphertext', ([, change]) => {
+  const spoil = (text: string) => change(Buffer.from(text, 'base64')).toString('base64');
+  const offer = offerKem();
+  const { reply } = answerKem(offer.publicKey, atBob, channel);
+  expect(() => answerKem(spoil(offer.publicKey), atBob, channel)).toThrow('not valid');
+  expect(() => offer.finish({ ...reply, ciphertext: spoil(reply.ciphertext) }, atAlice, channel)).toThrow('not valid');
+});
+
+// Released versions follow this draft, so an update of the library must not move on to another.
+test('the library gives the first shared secret of appendix C in draft-connolly-cfrg-xwing-kem', () => {
+  const seeds = createHash('shake128', { outputLength: 96 }).digest();
+  const { publicKey } = ml_kem768_x25519.keygen(seeds.subarray(0, 32));
+  expect(Buffer.from(ml_kem768_x25519.encapsulate(publicKey, seeds.subarray(32)).sharedSecret).toString('hex')).toBe(
+    'd2df0522128f09dd8e2c92b1e905c793d8f57a54c3da25861f10bf4ca613e384',
+  );
 });
 
 test.for([
