@@ -22,6 +22,8 @@ jobs:
         with:
           go-version-file: test/lab/programs/go.mod
           cache: false
+      - name: Check that the pinned Node is the one that the Node project published
+        run: scripts/check-node https://nodejs.org/dist
       - name: Check the tag and the code
         run: |
           test "$GITHUB_REF_NAME" = "v$(node -p "require('./package.json').version")"

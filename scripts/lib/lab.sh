@@ -4,8 +4,9 @@
 . scripts/lib/apt.sh
 . scripts/lib/dependencies.sh
 . scripts/lib/go.sh
+. scripts/lib/node.sh
 
-export PATH=$WIRESCALE_LAB_CACHE/node/bin:$PATH:/usr/sbin:/sbin
+export PATH=$PATH:/usr/sbin:/sbin
 
 # Installing these would start a service, or take over /etc/resolv.conf, on this machine.
 unpack() {
@@ -21,11 +22,9 @@ unpack() {
 provide_node() {
   command -v npm >/dev/null || apt_install ca-certificates npm
   node_is_recent && return
-  echo 'Fetching Node'
-  mkdir -p "$WIRESCALE_LAB_CACHE/node"
-  (cd "$WIRESCALE_LAB_CACHE/node" &&
-    tar -xzf "$(npm pack --silent "node-linux-$(node -p process.arch)@^24" | tail -n 1)" --strip-components=1)
-  hash -r
+  local node
+  node=$(fetch_node '' "$WIRESCALE_LAB_CACHE/node-$NODE_VERSION")
+  PATH=$node/bin:$PATH
 }
 
 # cached NAME PREPARE [VARIANT]: points $WIRESCALE_LAB_CACHE/NAME[.VARIANT] at a build of test/lab/NAME as it is now.
