@@ -20,9 +20,9 @@ const setsockopt = libc.func('int setsockopt(int, int, int, const void *, unsign
 const filterProgram = koffi.struct({ length: 'unsigned short', instructions: 'const void *' });
 const setFilter = libc.func('setsockopt', 'int', ['int', 'int', 'int', koffi.pointer(filterProgram), 'unsigned int']);
 
-export function systemError(negativeErrno: number): Error {
+export function systemError(negativeErrno: number, reason?: string): Error {
   const [code, description] = getSystemErrorMap().get(negativeErrno) ?? [`errno ${-negativeErrno}`, 'refused'];
-  return Object.assign(new Error(`${description} (${code})`), { code });
+  return Object.assign(new Error(`${description} (${code})${reason ? `: ${reason}` : ''}`), { code });
 }
 
 export function checked(result: number): number {

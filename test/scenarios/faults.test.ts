@@ -76,6 +76,16 @@ test.for(Object.keys(HOST_FAULTS))('%s', async (name) => {
   expectFailure(job, 1, 'host-failure', words);
 });
 
+test("a refusal over netlink has the kernel's own words", async () => {
+  const [spoil, repair] = HOST_FAULTS['a netlink error'];
+  // Unlike an address, a route gets such words from older kernels too.
+  await connectFiles(alice, bob, { AllowedIPs: `${BOB}, fd00::2` });
+  await alice.sh(spoil);
+  const job = await alice.wirescale('upgrade bob');
+  await alice.sh(repair);
+  expectFailure(job, 1, 'host-failure', /fd00::2.*\(EACCES\): IPv6 is disabled on nexthop device\. /);
+});
+
 test.for([
   ['garbage', "SYSTEM:'head -c 300 /dev/urandom'", /Cannot use tailscaled/],
   [

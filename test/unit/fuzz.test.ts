@@ -16,7 +16,7 @@ import { createLogger } from '../../src/daemon/logger.ts';
 import { legacySchema, recoverSchema } from '../../src/features/legacy/messages.ts';
 import { seal, unseal } from '../../src/features/legacy/seal.ts';
 import { Attributes, bytes, nested, text, u32 } from '../../src/host/netlink/attributes.ts';
-import { decodeMessages, encodeMessage } from '../../src/host/netlink/messages.ts';
+import { decodeMessages, decodeOutcome, encodeMessage } from '../../src/host/netlink/messages.ts';
 import { messageSchema } from '../../src/protocol/messages.ts';
 import { errorFromPeer } from '../../src/protocol/peer-errors.ts';
 import { formatTable } from '../../src/routing/nft.ts';
@@ -170,6 +170,27 @@ test('netlink messages come whole out of a datagram, or not at all', () => {
   expect(decodeMessages(datagram)).toEqual(messages);
   expect(() => decodeMessages(datagram.subarray(0, -1))).toThrow('incomplete');
   expect(() => decodeMessages(Buffer.alloc(16))).toThrow('incomplete');
+});
+
+test("a netlink refusal gives its errno, and only printable words that are not the request's", () => {
+  const words = text(1, 'mtu less than device minimum');
+  const header = Buffer.alloc(16);
+  for (const [type, flags, quoted, reason] of [
+    [3, 0x202, [], 'mtu less than device minimum'],
+    [2, 0x300, [header], 'mtu less than device minimum'],
+    [2, 0x200, [header, text(1, KEY)], undefined],
+  ] as const) {
+    const genuine = Buffer.concat([Buffer.from('eaffffff', 'hex'), ...quoted, words]);
+    const decode = (payload: Buffer) => decodeOutcome({ type, flags, payload });
+    holdsAround(genuine, (payload) => {
+      if (payload.length < 4) return expect(() => decode(payload)).toThrow();
+      const outcome = decode(payload);
+      expect(outcome.negativeErrno).toBe(payload.readInt32LE());
+      expect(outcome.reason ?? '').not.toMatch(CONTROL_CHARACTERS);
+      expect(outcome.reason ?? '').not.toContain(KEY.slice(2, 12));
+    });
+    expect(decode(genuine).reason).toBe(reason);
+  }
 });
 
 test("what passes either protocol's schema has a sound interface name and addresses", async () => {

@@ -1,4 +1,6 @@
-// struct nlmsghdr, from linux/netlink.h.
+// struct nlmsghdr and nlmsgerr, from linux/netlink.h.
+import { printable } from '../../common/text.ts';
+import { Attributes } from './attributes.ts';
 
 const HEADER_BYTES = 16;
 
@@ -38,4 +40,28 @@ export function decodeMessages(datagram: Buffer, isWanted?: PayloadTest): Messag
     start = (end + 3) & ~3;
   }
   return messages;
+}
+
+const NLMSG_ERROR = 2;
+const NLMSG_DONE = 3;
+const NLM_F_CAPPED = 0x100;
+const NLMSGERR_ATTR_MSG = 1;
+const ERRNO_BYTES = 4;
+
+export interface Outcome {
+  /** 0 for success. */
+  readonly negativeErrno: number;
+  /** The kernel's own words, if it has any. */
+  readonly reason?: string;
+}
+
+/** Undefined unless the message ends the answer to a request or a dump. */
+export function decodeOutcome({ type, flags, payload }: Message): Outcome | undefined {
+  if (type !== NLMSG_ERROR && type !== NLMSG_DONE) return undefined;
+  const negativeErrno = payload.readInt32LE();
+  // An error quotes the request's header. Unless it is capped, it goes on to quote the rest, which may hold keys.
+  if (type === NLMSG_ERROR && !(flags & NLM_F_CAPPED)) return { negativeErrno };
+  const attributes = new Attributes(payload, ERRNO_BYTES + (type === NLMSG_ERROR ? HEADER_BYTES : 0));
+  const reason = printable(attributes.text(NLMSGERR_ATTR_MSG) ?? '').replace(/\.$/, '');
+  return { negativeErrno, reason: reason || undefined };
 }

@@ -6,7 +6,7 @@ import { createLocks } from '../../common/async.ts';
 import { hostFailure } from '../../common/errors.ts';
 import { openDatagramSocket, setOption, systemError } from '../raw-sockets.ts';
 import { join, type Part } from './attributes.ts';
-import { decodeMessages, encodeMessage, type PayloadTest } from './messages.ts';
+import { decodeMessages, decodeOutcome, encodeMessage, type Outcome, type PayloadTest } from './messages.ts';
 
 export const NETLINK_ROUTE = 0;
 export const NETLINK_NETFILTER = 12;
@@ -19,12 +19,11 @@ const NLM_F_REQUEST = 0x1;
 const NLM_F_ACK = 0x4;
 const NLM_F_DUMP = 0x300;
 const NLM_F_DUMP_INTR = 0x10;
-const NLMSG_ERROR = 2;
-const NLMSG_DONE = 3;
 
 const AF_NETLINK = 16;
 export const SOL_NETLINK = 270;
 const NETLINK_CAP_ACK = 10;
+const NETLINK_EXT_ACK = 11;
 const NETLINK_GET_STRICT_CHK = 12;
 export const ADDRESS_FAMILY: Readonly<Record<Family, number>> = { 4: 2, 6: 10 };
 
@@ -43,7 +42,7 @@ const readInPool = promisify(read);
  * place, and on another socket: on a busy host, each trip through the pool waits for the event loop to go round.
  */
 export interface Netlink {
-  /** The payloads of the replies. A refusal is thrown as a system error, with its `code`. */
+  /** The payloads of the replies. A refusal is thrown as a system error, with its `code` and the kernel's reason. */
   request(type: number, parts: readonly Part[], flags?: number): Promise<Buffer[]>;
   /** For a request that loads no module and waits for no other processor. */
   quickRequest(type: number, parts: readonly Part[], flags?: number): Promise<Buffer[]>;
@@ -53,9 +52,8 @@ export interface Netlink {
 
 type Exchange = (type: number, parts: readonly Part[], flags: number, isWanted?: PayloadTest) => Promise<Answer>;
 
-interface Answer {
+interface Answer extends Outcome {
   readonly payloads: Buffer[];
-  readonly negativeErrno: number;
   /** What was being dumped changed meanwhile. */
   readonly isInconsistent: boolean;
 }
@@ -101,7 +99,8 @@ function createExchange(
 
   function open(): number {
     const fd = openNetlinkDescriptor(protocol);
-    // Without this, a refusal would quote the whole request.
+    // With these two, a refusal says why, and does not quote the whole request.
+    setOption(fd, SOL_NETLINK, NETLINK_EXT_ACK, 1);
     setOption(fd, SOL_NETLINK, NETLINK_CAP_ACK, 1);
     if (isStrict) setOption(fd, SOL_NETLINK, NETLINK_GET_STRICT_CHK, 1);
     return fd;
@@ -117,11 +116,11 @@ function createExchange(
         reads < READS_IN_PLACE
           ? readSync(fd, buffer)
           : (await readInPool(fd, buffer, 0, buffer.length, null)).bytesRead;
-      for (const { type, flags, payload } of decodeMessages(buffer.subarray(0, length), isWanted)) {
-        isInconsistent ||= (flags & NLM_F_DUMP_INTR) !== 0;
-        if (type === NLMSG_ERROR || type === NLMSG_DONE)
-          return { payloads, isInconsistent, negativeErrno: payload.readInt32LE() };
-        payloads.push(Buffer.from(payload));
+      for (const message of decodeMessages(buffer.subarray(0, length), isWanted)) {
+        isInconsistent ||= (message.flags & NLM_F_DUMP_INTR) !== 0;
+        const outcome = decodeOutcome(message);
+        if (outcome) return { ...outcome, payloads, isInconsistent };
+        payloads.push(Buffer.from(message.payload));
       }
     }
   }
@@ -139,7 +138,7 @@ function createExchange(
         throw hostFailure('get an answer from the kernel', error);
       }
     });
-    if (answer.negativeErrno < 0) throw systemError(answer.negativeErrno);
+    if (answer.negativeErrno < 0) throw systemError(answer.negativeErrno, answer.reason);
     return answer;
   };
 }
