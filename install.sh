@@ -67,7 +67,7 @@ draft_from_clone() {
     cp "$node" "$draft/node"
     node=$home/node
   fi
-  sed -i "1s|.*|#!$node|" "$draft/wirescale.js"
+  sed -i "1s| node | $node |" "$draft/wirescale.js"
   entry=wirescale.js
   runner=node
 }

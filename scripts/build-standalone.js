@@ -3,7 +3,7 @@
 // The licences and the bill of materials go there too.
 import { readFileSync, writeFileSync } from 'node:fs';
 import { addonFor } from './lib/addon.js';
-import { bundle } from './lib/bundle.js';
+import { bundle, NODE_FLAGS } from './lib/bundle.js';
 import { billOfMaterials, bundledPackages, notices } from './lib/materials.js';
 
 const [folder, arch, node] = process.argv.slice(2);
@@ -17,6 +17,7 @@ const configuration = {
   output: `${folder}/blob`,
   assets: { 'koffi.node': addonFor(arch) },
   disableExperimentalSEAWarning: true,
+  execArgv: NODE_FLAGS,
   // The daemon runs as root, and takes no orders from NODE_OPTIONS.
   execArgvExtension: 'none',
 };

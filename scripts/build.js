@@ -1,7 +1,7 @@
 // Bundles the product and its libraries into dist/.
-import { copyFileSync, rmSync, writeFileSync } from 'node:fs';
+import { chmodSync, copyFileSync, rmSync, writeFileSync } from 'node:fs';
 import { ARCHITECTURES, addonFor } from './lib/addon.js';
-import { bundle } from './lib/bundle.js';
+import { bundle, NODE_FLAGS } from './lib/bundle.js';
 import { bundledPackages, notices } from './lib/materials.js';
 
 if (!ARCHITECTURES.includes(process.arch)) {
@@ -14,7 +14,9 @@ const result = await bundle({
   isStandalone: false,
   loadAddon: "module.exports = require(['./koffi-', process.arch, '.node'].join(''));",
   outdir: 'dist',
+  banner: { js: `#!/usr/bin/env -S node ${NODE_FLAGS.join(' ')}` },
 });
+chmodSync('dist/wirescale.js', 0o755);
 // A packed tarball may be installed on another kind of machine.
 for (const arch of ['pack', 'publish'].includes(process.env.npm_command) ? ARCHITECTURES : [process.arch]) {
   copyFileSync(addonFor(arch), `dist/koffi-${arch}.node`);

@@ -3,6 +3,9 @@ import { readFileSync } from 'node:fs';
 import { resolve } from 'node:path';
 import { build } from 'esbuild';
 
+/** Left to itself, V8 spends a third more memory to speed up a daemon that mostly waits. */
+export const NODE_FLAGS = JSON.parse(readFileSync('package.json', 'utf8')).config.nodeFlags;
+
 /** `loadAddon` is CommonJS that exports Koffi's addon. */
 export function bundle({ isStandalone, loadAddon, ...options }) {
   const plugin = {

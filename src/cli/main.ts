@@ -1,4 +1,3 @@
-#!/usr/bin/env node
 import { CommanderError } from 'commander';
 import { EXIT_STATUS, explanationOf, toWirescaleError } from '../common/errors.ts';
 import { printError, printJson, tolerateClosedPipe, wantsJson } from './output.ts';

@@ -12,7 +12,7 @@ import socket from '../../systemd/wirescaled.socket?text';
 import { explanationOf, failingTo, WirescaleError } from '../common/errors.ts';
 import { ADMIN_GROUP, CONFIG_DIR, RUN_DIR } from '../common/paths.ts';
 import { howToSecure } from '../config/read-file.ts';
-import { ownCommand } from '../host/own-command.ts';
+import { ownCommand, ownFiles } from '../host/own-command.ts';
 import { findProgram, run } from '../host/programs.ts';
 import { hasSystemd, systemctl } from '../host/systemd.ts';
 import { NFT_TABLE } from '../routing/numbers.ts';
@@ -38,7 +38,7 @@ export interface SetupOptions {
 export async function setup(program: Command, options: SetupOptions): Promise<void> {
   const { prefix, destdir = '', packaged } = options;
   const command = options.program ? [options.program] : ownCommand();
-  const odd = [prefix, ...command].find((path) => !PLAIN_PATH.test(path));
+  const odd = [prefix, ...(options.program ? command : ownFiles())].find((path) => !PLAIN_PATH.test(path));
   if (odd)
     throw new WirescaleError('usage', `"${odd}" is not an absolute path of letters, digits and ._+@-.`, {
       hint: 'Install it somewhere else.',
@@ -52,7 +52,7 @@ export async function setup(program: Command, options: SetupOptions): Promise<vo
     if (!destdir && (await hasSystemd())) await systemctl('daemon-reload');
     return;
   }
-  if (!destdir) await rejectWritable(ownCommand());
+  if (!destdir) await rejectWritable(ownFiles());
   for (const [path, content] of files) {
     await mkdir(dirname(destdir + path), { recursive: true, mode: 0o755 });
     await writeFile(destdir + path, content);

@@ -1,6 +1,9 @@
 // HTTP over tailscaled's socket.
-import { type IncomingMessage, request } from 'node:http';
+import { Agent, type IncomingMessage, request } from 'node:http';
 import { errnoOf } from '../common/errors.ts';
+
+/** A connection that was kept would go on reaching a server whose socket has since been replaced. */
+const agent = new Agent({ keepAlive: false });
 
 export interface Reply {
   readonly status: number;
@@ -45,6 +48,13 @@ export async function follow(socketPath: string, path: string, onData: () => voi
 }
 
 function send(socketPath: string, method: string, path: string, signal: AbortSignal): Promise<IncomingMessage> {
-  const call = request({ socketPath, host: 'local-tailscaled.sock', method, path: `/localapi/v0/${path}`, signal });
+  const call = request({
+    agent,
+    socketPath,
+    host: 'local-tailscaled.sock',
+    method,
+    path: `/localapi/v0/${path}`,
+    signal,
+  });
   return new Promise((resolve, reject) => call.on('response', resolve).on('error', reject).end());
 }

@@ -71,7 +71,7 @@ export class Driver {
         const [best = uplink] = entriesOf(network.uplinks());
         if (uplink === best) return 'best';
         if (!(await betterUplink(network, controllers.of(tunnel).node, uplink))) return 'none-works';
-        await maintenance.initiate(tunnel, 'repair', own());
+        await maintenance.initiate(tunnel, 'repair', own(tunnel));
         return 'tried';
       },
       'renew-key': async (tunnel) =>
