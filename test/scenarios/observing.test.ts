@@ -1,7 +1,7 @@
 // Metrics, and the habits of the command line.
 import type { Host } from '../lab/host.ts';
 import { CACHE, CLONE } from '../lab/paths.ts';
-import { BOB, connectFiles, expect, shareLab, test } from '../lab/scenario.ts';
+import { BOB, connectFiles, expect, shareLab, test, until } from '../lab/scenario.ts';
 
 let alice: Host;
 let bob: Host;
@@ -70,6 +70,24 @@ test.for(Object.keys(SHELLS))('%s completes commands, options, peers and interfa
   const lines = ['upg', 'upgrade --remote', 'upgrade c', 'down b', 'daemon rel'];
   const completions = await Promise.all(lines.map((line) => alice.sh(SHELLS[shell](`wirescale ${line}`))));
   expect(completions).toEqual(['upgrade', '--remote-interface', 'carol', 'bob', 'reload']);
+});
+
+test("a reload changes the log's format and level, and JSON lines say what they are about", async () => {
+  const settings = 'printf "log-format = json\\nlog-level = debug\\n" >>/etc/wirescale/daemon.ini';
+  await alice.sh(`wirescale down --all; ${settings}; wirescale daemon reload`);
+  const from = alice.daemon.output.length;
+  const request = (await alice.sh('wirescale upgrade bob')).slice(0, 6);
+  await bob.daemon.stop();
+  await until('the fallback', () => alice.daemon.output.includes('back on Tailscale', from));
+  await bob.startDaemon();
+  const entries = alice.daemon.output
+    .slice(from)
+    .match(/^\{.*\n/gm)
+    .map((line) => JSON.parse(line));
+  const about = { peer: 'bob', tunnel: 'bob' };
+  expect(entries).toContainEqual(expect.objectContaining({ ...about, level: 'info', request }));
+  expect(entries).toContainEqual(expect.objectContaining({ ...about, level: 'warn', reasonCode: 'peer-daemon-gone' }));
+  expect(entries).toContainEqual(expect.objectContaining({ level: 'debug' }));
 });
 
 test('DNS goes through resolvconf, and leaves with the tunnel', async () => {

@@ -85,7 +85,12 @@ scenario.for(CASES)(
 
     await old.install('current');
     expectFailure(await old.wirescale('daemon start'), 1, 'daemon-running', /daemon stop/);
-    await old.daemon.stop();
+    // Until the restart, the new program talks to the old daemon.
+    expect(await savedState()).toEqual(before);
+    expect(await old.sh('wirescale daemon reload; wirescale status; wirescale metrics')).toMatch(
+      /^office +.*^wirescale_tunnel_up/ms,
+    );
+    await old.sh('wirescale daemon stop');
     await old.startDaemon();
     await awaitRiding(alice, 'bob', bob.tailnetAddress);
     await awaitRiding(alice, 'office', BOB);
