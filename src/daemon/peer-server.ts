@@ -32,7 +32,7 @@ interface Dependencies {
   readonly port: number;
   /** If set, this gets the calls that name no subprotocol, as the Python original's do. They need not be from root. */
   readonly onOtherProtocol?: (socket: WebSocket, pair: Pair) => void;
-  /** Sees each admitted connection first. If it returns true, the connection is its own and is not read as HTTP. */
+  /** Sees each admitted connection first. If it returns true, it must end the connection itself, which is not read as HTTP. */
   readonly takeConnection?: (socket: Socket, address: string) => boolean;
   readonly log: Log;
 }
@@ -67,7 +67,8 @@ export function createPeerServer(dependencies: Dependencies): PeerServer {
       clearTimeout(opening);
       connections.delete(socket);
     });
-    if (!takeConnection?.(socket, parseAddress(address) ?? '')) http.emit('connection', socket);
+    if (takeConnection?.(socket, parseAddress(address) ?? '')) clearTimeout(opening);
+    else http.emit('connection', socket);
   }
 
   function refuse(stream: Duplex, address: string, status: number, reason: string): void {

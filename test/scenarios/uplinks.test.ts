@@ -47,7 +47,8 @@ scenario("a tunnel leaves by the link that Tailscale's own packets take, whateve
     await alice.reachesOverTailnet(bob);
     // Table 3 has no route to bob's private address, so probes for that rightly follow main.
     const other = sites[link === 'eth0' ? 'eth1' : 'eth0'];
-    const strays = await other.count(`udp sport != 41641 ip daddr != ${bob.lanAddress}`);
+    // The last round's requests for a port mapping may still be going to that router.
+    const strays = await other.count(`udp sport != 41641 udp dport != { 1900, 5351 } ip daddr != ${bob.lanAddress}`);
     const asBefore = await remember(alice);
     await alice.sh('wirescale upgrade bob');
     await awaitLeavingBy(alice, bob, bob.tailnetAddress, link, sites[link].publicAddress);

@@ -177,11 +177,11 @@ describe('limits', () => {
     expect((await call()).status()).toBe('101');
   });
 
-  test('a caller that says nothing is cut off after 10 s, and one that was admitted is not', async () => {
-    const { connect, call } = await startServer();
-    const connections = [connect(), await call({ path: '/line' })];
+  test('a caller that says nothing is cut off after 10 s, and one that was admitted or taken is not', async () => {
+    const { connect, call } = await startServer({ takeConnection: ({ remotePort }) => remotePort === 634 });
+    const connections = [connect(), await call({ path: '/line' }), connect(BOB, 634)];
     vi.advanceTimersByTime(10_000);
-    expect(connections.map(({ socket }) => socket.destroyed)).toEqual([true, false]);
+    expect(connections.map(({ socket }) => socket.destroyed)).toEqual([true, false, false]);
   });
 
   test('a frame of more than 16 KiB ends the connection', async () => {
