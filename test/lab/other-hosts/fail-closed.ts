@@ -47,6 +47,8 @@ export async function expectClosedAfter(loss: keyof typeof LOSSES, alice: Host, 
 
 /** The ruleset as an admin would save it, loaded where no link but the loopback exists. */
 export async function expectSavedRulesetToLoad(host: Host) {
-  expect(await host.sh('nft list ruleset | tee /run/saved.nft')).toContain('table netdev wirescale');
+  // The lease is made longer first, as it is on a host that has become busy.
+  const lengthen = 'printf xxxx 2>/dev/null >/dev/udp/127.0.0.1/642 || true';
+  expect(await host.sh(`${lengthen}; nft list ruleset | tee /run/saved.nft`)).toContain('table netdev wirescale');
   await host.sh('unshare --net nft -f /run/saved.nft');
 }
