@@ -102,8 +102,10 @@ export async function idle() {
 
     await alice.sh('wirescale down bob; rm /etc/wirescale/bob.conf');
     await bob.sh('rm /etc/wirescale/alice.conf; wirescale allow alice');
-    await lab.control.edit(alice, { Filter: THOUSAND_RULES });
     await alice.sh('wirescale upgrade bob');
+    await sleep(SETTLING_MS);
+    await reportFootprint('one idle transparent tunnel', alice, pid);
+    await lab.control.edit(alice, { Filter: THOUSAND_RULES });
     await sleep(SETTLING_MS);
     await reportFootprint('one idle transparent tunnel, 1,000 ACL rules', alice, pid);
   });
