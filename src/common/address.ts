@@ -14,6 +14,7 @@ export interface Endpoint {
 export const TAILNET_V4: Cidr = '100.64.0.0/10';
 export const TAILNET_V6: Cidr = 'fd7a:115c:a1e0::/48';
 export const TAILNET_RANGES: readonly Cidr[] = [TAILNET_V4, TAILNET_V6];
+const PARSED_TAILNET_RANGES = TAILNET_RANGES.map((range) => ipaddr.parseCIDR(range));
 
 /** Stricter than ipaddr.js, which would read `10.1` and `010.0.0.1` the way inet_aton does. */
 export function parseAddress(text: string): string | undefined {
@@ -59,7 +60,8 @@ export function contains(network: Cidr, address: string): boolean {
 }
 
 export function isTailnetAddress(address: string): boolean {
-  return TAILNET_RANGES.some((range) => contains(range, address));
+  const parsed = ipaddr.parse(address);
+  return PARSED_TAILNET_RANGES.some((range) => range[0].kind() === parsed.kind() && parsed.match(range));
 }
 
 /** True if all of the network lies within Tailscale's ranges, unlike a wide route that merely covers them. */

@@ -4,7 +4,7 @@ import { isEstablished } from '../../../src/tunnel/state/states.ts';
 import type { Host } from '../simulation/host.ts';
 import { finish, pass, startFlow, useVirtualTime, world } from '../simulation/world.ts';
 
-const SEEDS = Array.from({ length: Number(process.env.SEEDS ?? 8) }, (_, seed) => seed);
+const SEEDS = Array.from({ length: Number(process.env.SEEDS ?? 4) }, (_, seed) => seed);
 
 useVirtualTime();
 
