@@ -25,7 +25,11 @@ const WATCH_MASK = 2 | 4 | 16 | 4096;
 /** Initial state, initial netmap, no private keys. Tailscale refuses the netmap's bit from 1.104 on. */
 const NETMAP_MASK = 2 | 8 | 16;
 
+/** The list of a large tailnet's peers is not worth its memory. */
+const MAX_REMEMBERED_BYTES = 16_384;
+
 type PingReply = z.infer<typeof pingReply>;
+const profilesReply = z.nullable(z.array(z.unknown()));
 const busMessage = z.object({ NetMap: z.optional(z.unknown()) });
 
 /** A netmap as it arrived. Parsing is most of the cost of reading one, so the caller can skip it if nothing changed. */
@@ -63,6 +67,9 @@ export interface LocalApi {
 export function createLocalApi(configuredSocket: string, log?: Log): LocalApi {
   const socketPath = locateSocket(configuredSocket);
 
+  /** The last reply of each shape. Those that are polled seldom change, and then need not be parsed again. */
+  const parsed = new Map<z.ZodMiniType, { body: Buffer; value: unknown }>();
+
   function exchange(method: Question['method'], path: string, timeoutMs = LOCAL_API.timeoutMs): Promise<Reply> {
     return ask(socketPath(), { method, path, timeoutMs, isStream: path.startsWith('watch-') }).catch(
       (error: unknown) => {
@@ -83,7 +90,10 @@ export function createLocalApi(configuredSocket: string, log?: Log): LocalApi {
     if (status === 404) return undefined;
     try {
       if (status !== 200) throw new UnknownShape(`it refused the request for ${name} with status ${status}`);
-      return checkShape(schema, decodeJson(body, name), name);
+      const last = parsed.get(schema);
+      const value = last?.body.equals(body) ? (last.value as T) : checkShape(schema, decodeJson(body, name), name);
+      if (body.length <= MAX_REMEMBERED_BYTES) parsed.set(schema, { body, value });
+      return value;
     } catch (error) {
       throw error instanceof UnknownShape ? notUnderstood('tailscale-unavailable', version, error) : error;
     }
@@ -133,7 +143,7 @@ export function createLocalApi(configuredSocket: string, log?: Log): LocalApi {
     whois: (address) => call(whoisReply, 'GET', `whois?addr=${encodeURIComponent(address)}`),
     derpMap: async () => (await call(derpMapReply, 'GET', 'derpmap')) ?? null,
     prefs: async () => (await call(prefsReply, 'GET', 'prefs')) ?? {},
-    profileCount: async () => (await call(z.nullable(z.array(z.unknown())), 'GET', 'profiles/'))?.length ?? 0,
+    profileCount: async () => (await call(profilesReply, 'GET', 'profiles/'))?.length ?? 0,
     ping: async (address, timeoutMs) => (await ping('TSMP', address, timeoutMs)) !== undefined,
     async pathTo(address, timeoutMs) {
       const reply = await ping('disco', address, timeoutMs);

@@ -1,5 +1,5 @@
 import { Backoff } from '../../common/backoff.ts';
-import { TRIALS } from '../../common/durations.ts';
+import { COUNTERS, TRIALS } from '../../common/durations.ts';
 import type { Counters } from './counters.ts';
 import type { Echoes } from './echoes.ts';
 import { findLoss, isMuchLater, median, type Suspicion } from './harm.ts';
@@ -30,7 +30,8 @@ export class Doubts {
     if (isLate || WAYS.some((way) => (wire[way].over(1)?.lostBytes ?? 0) > 0)) this.excused.at = now;
     if (now - this.excused.at > TRIALS.calmMs || now > this.excusedFor.readyAt)
       this.excused = { loss: 0, rttMs: 0, at: now };
-    if (now < this.afterTie.readyAt) return undefined;
+    const isIdle = WAYS.every((way) => wire[way].windowsSince(now - COUNTERS.recentMs) === 0);
+    if (now < this.afterTie.readyAt || (isIdle && !isLate)) return undefined;
     const busiestFirst = WAYS.toSorted((a, b) => (wire[b].over(1)?.offered ?? 0) - (wire[a].over(1)?.offered ?? 0));
     for (const way of busiestFirst) {
       const figures = findLoss(wire[way], since, now, this.excused.loss);
