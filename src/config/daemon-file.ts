@@ -136,6 +136,10 @@ export async function loadDaemonSettings(commandLine: Partial<DaemonSettings>): 
   ).values;
 }
 
+export function callsForTransparentTunnels({ accept, auto, 'on-demand': onDemand }: DaemonSettings): boolean {
+  return accept.length + auto.length + onDemand.length > 0;
+}
+
 export function incomingDefaults(settings: DaemonSettings): Overrides {
   const keys = ['suffix', 'iptables-accept', 'iptables-forward', 'iptables-masquerade'] as const;
   return Object.fromEntries(keys.map((key) => [key, settings[key]]));

@@ -1,6 +1,7 @@
 import { version } from '../../package.json';
 import { toWirescaleError } from '../common/errors.ts';
 import { type Operation, orWarn, type Reporter } from '../common/report.ts';
+import { callsForTransparentTunnels } from '../config/daemon-file.ts';
 import type { ExitNode } from '../features/exit-node/feature.ts';
 import { couldRunWirescale } from '../tailnet/identity.ts';
 import { splitId } from '../tailnet/node-id.ts';
@@ -119,8 +120,7 @@ async function down(
  * that loads ifb, and a shaper that loads it later would get none of the links that it asks for.
  */
 export async function trySplice({ settings, spliceSupport }: Daemon, report: Reporter): Promise<void> {
-  const { accept, auto, 'on-demand': onDemand } = settings();
-  if (accept.length + auto.length + onDemand.length === 0) return;
+  if (!callsForTransparentTunnels(settings())) return;
   await spliceSupport().catch((error: unknown) => {
     const { message, hint } = toWirescaleError(error);
     report.warn(`${message} ${hint}`);

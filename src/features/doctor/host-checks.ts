@@ -8,7 +8,7 @@ import { exists, readOrEmpty } from '../../common/files.ts';
 import { CONFIG_DIR } from '../../common/paths.ts';
 import { closest } from '../../common/text.ts';
 import { checkFile, installedFiles } from '../../config/check.ts';
-import type { DaemonSettings } from '../../config/daemon-file.ts';
+import { callsForTransparentTunnels, type DaemonSettings } from '../../config/daemon-file.ts';
 import { peerFilePaths } from '../../config/load-peer.ts';
 import { formatProblem } from '../../config/problem.ts';
 import { chooseDnsTool } from '../../host/dns.ts';
@@ -159,7 +159,7 @@ async function firewall(isRoot: boolean): Promise<Result> {
 
 /** An obstacle is a failure if root has asked for transparent tunnels, and otherwise a warning. */
 async function transparentTunnels(api: LocalApi, route: Netlink, settings: DaemonSettings): Promise<Result | []> {
-  const { accept, auto, 'on-demand': onDemand, 'bypass-flow-logs': mayBypass } = settings;
+  const { accept, 'bypass-flow-logs': mayBypass } = settings;
   // The checks of Tailscale and the firewall report these obstacles.
   const status = await readUnscopedStatus(api).catch(expecting('tailscale-unavailable'));
   if (status?.state !== 'Running' || !status.hasTun || !(await findProgram('nft'))) return [];
@@ -175,7 +175,7 @@ async function transparentTunnels(api: LocalApi, route: Netlink, settings: Daemo
     return ok(`This host can enforce the tailnet's ACLs. It accepts ${describeSelectors(accept)}.`);
   } catch (error) {
     const { message, hint } = toWirescaleError(error);
-    return (accept.length + auto.length + onDemand.length > 0 ? failure : warning)(message, hint);
+    return (callsForTransparentTunnels(settings) ? failure : warning)(message, hint);
   }
 }
 
