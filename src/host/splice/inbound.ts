@@ -40,11 +40,11 @@ export function nextGateChanges(
   const mark = splice?.admittedMark;
   if (!hop || !mark || !tailscale) return [];
   const packetType = splice.gateLink === HOP_LINK ? undefined : 'host';
-  async function feedTailscale({ index }: Link, handle: number, target: Link): Promise<boolean> {
-    if (!clsactOf(qdiscs, index)) await tc.addQdisc(route, tc.clsactOn(index));
-    return ensureRedirect(route, tc.egressOf(index), { handle, mark, packetType }, target);
-  }
-  return [change("lead the hop to Tailscale's link", () => feedTailscale(hop, mark, tailscale), ...splice.links)];
+  const feedTailscale = async (): Promise<boolean> => {
+    if (!clsactOf(qdiscs, hop.index)) await tc.addQdisc(route, tc.clsactOn(hop.index));
+    return ensureRedirect(route, tc.egressOf(hop.index), { handle: mark, mark, packetType }, tailscale);
+  };
+  return [change("lead the hop to Tailscale's link", feedTailscale, ...splice.links)];
 }
 
 export function inboundChanges(route: Netlink, { links, qdiscs }: SpliceView, splice: Splice | null): Change[] {
