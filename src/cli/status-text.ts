@@ -1,9 +1,9 @@
 import { parseEndpoint } from '../common/address.ts';
+import { outerSize } from '../common/packet-sizes.ts';
 import { formatAmount, formatDuration, formatRate, printable } from '../common/text.ts';
 import type { Results } from '../daemon/local-protocol.ts';
 import type { ExitStatus } from '../features/exit-node/role.ts';
 import type { PeerStatus } from '../features/on-demand/peer-status.ts';
-import { outerSize } from '../traversal/packet-sizes.ts';
 import type { DirectionStatus, EndedStatus, TunnelStatus } from '../tunnel/status.ts';
 import { foldTable, formatTable, terminalWidth, wrap } from './layout.ts';
 
@@ -93,11 +93,12 @@ function formatTraffic(tunnels: readonly TunnelStatus[]): string {
     formatRate(bitsPerSecond),
     loss === null ? '-' : `${(100 * loss).toFixed(1)}%`,
   ];
-  const rows = tunnels.flatMap(({ interface: name, outbound, inbound, pathMtu, uplink }) =>
-    outbound ? [[name, ...cells(outbound), ...cells(inbound), String(pathMtu), printable(uplink ?? '-')]] : [],
-  );
-  const heads = ['INTERFACE', 'OUT', 'LOST OUT', 'IN', 'LOST IN', 'PATH MTU', 'UPLINK'];
-  return rows.length > 0 ? foldTable([heads, ...rows], ['PATH MTU', 'LOST IN', 'IN'], terminalWidth()) : '';
+  const rows = tunnels.flatMap(({ interface: name, outbound, inbound, pathMtu, tcpMtu, mtu, uplink }) => {
+    const sizes = [String(pathMtu), String(tcpMtu ?? mtu ?? '-')];
+    return outbound ? [[name, ...cells(outbound), ...cells(inbound), ...sizes, printable(uplink ?? '-')]] : [];
+  });
+  const heads = ['INTERFACE', 'OUT', 'LOST OUT', 'IN', 'LOST IN', 'PATH MTU', 'TCP MTU', 'UPLINK'];
+  return rows.length > 0 ? foldTable([heads, ...rows], ['TCP MTU', 'PATH MTU', 'LOST IN', 'IN'], terminalWidth()) : '';
 }
 
 /** Why each transparent tunnel has the traffic, unless the table of peers says so. Those with the same reason share a line. */

@@ -120,6 +120,8 @@ export const PROBES = {
   stragglersMs: 300,
   /** Between searches for the MTU of a configured tunnel that keeps losing packets. */
   mtuRetry: { firstMs: 4 * SECOND, longestMs: 5 * MINUTE },
+  /** Between tries of packets above Tailscale's MTU, while some size has not got through. */
+  largerRetry: { firstMs: 2 * SECOND, longestMs: HOUR, growth: 4 },
 } as const;
 
 /** Comparing the two ends' counters. */

@@ -36,6 +36,8 @@ const SETTINGS = {
   'bypass-xdp': setting(values.boolean, false),
   /** Transparent tunnels also carry subnet routes and exit traffic. */
   'carry-routes': setting(values.boolean, true),
+  /** TCP between two hosts may use the MTU that their transparent tunnel has been proved to carry. */
+  'use-path-mtu': setting(values.boolean, true),
   /** Peers may have this host send and take made-up load, for `bench`. */
   'serve-load': setting(values.boolean, true),
   /** The links that tunnels may use, the best first. */

@@ -1,9 +1,9 @@
 import { coalesce } from '../common/async.ts';
 import { hostFailure, type WirescaleError } from '../common/errors.ts';
 import { type Log, orLog } from '../common/report.ts';
-import type { HostSnapshot, WantedState } from '../routing/model.ts';
+import type { HostSnapshot, Route, WantedState } from '../routing/model.ts';
 import { formatDeviceAddress, formatRoute, formatRule, NOTHING } from '../routing/model.ts';
-import { isOwnTable, isUplinkTable, LINK_GROUP, ROUTE_PROTOCOL } from '../routing/numbers.ts';
+import { isOwnTable, LINK_GROUP, ROUTE_PROTOCOL, usesOtherLinks } from '../routing/numbers.ts';
 import { type Change, change, compare, usersOf } from './change.ts';
 import type { Accepts } from './firewall/accepts.ts';
 import type { LoadTables } from './firewall/own-tables.ts';
@@ -135,7 +135,7 @@ function routingChanges({ route, wireguard }: Dependencies, kernel: KernelState,
   const { links, addresses, ownRoutes, rules } = kernel;
   const ours = links.filter(({ group }) => group === LINK_GROUP);
   const names = new Map(links.map(({ index, name }) => [index, name]));
-  // Another program's link may have the name of a tunnel that has gone, so only an uplink's routes may use such a link.
+  // Another program's link may have the name of a tunnel that has gone, so only some tables may use such a link.
   const indexesOf = (some: readonly Link[]) =>
     new Map([['', 0], ...some.map(({ name, index }) => [name, index] as const)]);
   const ownIndexes = indexesOf(ours);
@@ -146,7 +146,7 @@ function routingChanges({ route, wireguard }: Dependencies, kernel: KernelState,
   });
   const placed = <T extends { device: string; table?: number }>(items: readonly T[]): (T & { linkIndex: number })[] =>
     items.flatMap((item) => {
-      const linkIndex = (isUplinkTable(item.table ?? 0) ? allIndexes : ownIndexes).get(item.device);
+      const linkIndex = (usesOtherLinks(item.table ?? 0) ? allIndexes : ownIndexes).get(item.device);
       return linkIndex === undefined ? [] : [{ ...item, linkIndex }];
     });
 
@@ -155,9 +155,12 @@ function routingChanges({ route, wireguard }: Dependencies, kernel: KernelState,
   const addressDiff = compare(addresses.map(named), placed(wanted.addresses), formatDeviceAddress);
   const routeDiff = compare(ownRoutes.map(named), placed(wanted.routes), formatRoute);
   const ruleDiff = compare(ownRules, wanted.rules, formatRule);
+  // In a table of our own, adding a route has replaced its predecessor. IPv6 would take a deletion to mean the new one.
+  const placeOf = ({ table, destination, device }: Route): string => `${table} ${destination} ${device}`;
+  const replaced = new Set(routeDiff.missing.filter(({ table }) => isOwnTable(table)).map(placeOf));
   const staleRoutes = (inOwnTable: boolean): Change[] =>
     routeDiff.stale
-      .filter(({ table }) => isOwnTable(table) === inOwnTable)
+      .filter((entry) => isOwnTable(entry.table) === inOwnTable && !replaced.has(placeOf(entry)))
       .map((entry) => change(`delete ${formatRoute(entry)}`, () => deleteRoute(route, entry), entry.device));
 
   // Add a `goto` rule after its target, and add routes last. Remove them in the opposite order.

@@ -3,6 +3,7 @@ import * as z from 'zod/mini';
 import type { Cidr } from '../common/address.ts';
 import { familyOf } from '../common/address.ts';
 import { mergeNetworks } from '../common/networks.ts';
+import { TAILSCALE_MTU } from '../common/packet-sizes.ts';
 import type { PortRange } from '../common/ports.ts';
 import { mergeRanges } from '../common/ports.ts';
 import { cidrSchema, integerSchema, tunnelIdSchema } from '../common/schemas.ts';
@@ -73,6 +74,8 @@ const gateReportSchema = z.extend(testReportSchema, {
   udp: z.optional(
     z.object({ open: z.readonly(z.array(openingSchema)), epoch: integerSchema(0, MAX_EPOCH), isFull: z.boolean() }),
   ),
+  /** The largest packet that the sender's end takes. Without it, that is Tailscale's MTU. */
+  mtu: z.optional(integerSchema(TAILSCALE_MTU, 65535)),
 });
 export type GateReport = z.infer<typeof gateReportSchema>;
 
@@ -85,6 +88,8 @@ export const noticeSchema = z.discriminatedUnion('type', [
     gate: z.optional(gateReportSchema),
     /** Why the sender's own end cannot carry traffic. */
     obstacle: z.optional(reasonSchema),
+    /** The largest packet that has been proved to get from the sender to the receiver. */
+    tcpMtu: z.optional(integerSchema(TAILSCALE_MTU, 65535)),
     /** From the leader. `proofs` rises as each proof begins. */
     verdict: z.optional(
       z.object({

@@ -9,6 +9,9 @@ export interface Route {
   readonly table: number;
   readonly gateway?: string;
   readonly source?: string;
+  readonly mtu?: number;
+  /** The MSS that TCP offers the other end. */
+  readonly advmss?: number;
 }
 
 export type RuleAction =
@@ -160,9 +163,10 @@ export function formatRule(rule: Rule): string {
     .join(' ');
 }
 
-export function formatRoute({ destination, device, table, gateway, source }: Route): string {
+export function formatRoute({ destination, device, table, gateway, source, mtu, advmss }: Route): string {
   const way = [gateway && `via ${gateway}`, device ? `dev ${device}` : 'unreachable', source && `src ${source}`];
-  return `route ${destination} ${way.filter(Boolean).join(' ')} table ${table}`;
+  const metrics = [mtu && `mtu ${mtu}`, advmss && `advmss ${advmss}`];
+  return `route ${destination} ${[...way, ...metrics].filter(Boolean).join(' ')} table ${table}`;
 }
 
 export function formatDeviceAddress({ address, device }: DeviceAddress): string {

@@ -30,6 +30,8 @@ export const OUTER_MARK = 0xa08d037c;
 export const EXIT_OUTER_MARK = 0xa08d037b;
 /** A bit, clear of those that Tailscale uses: the packet is part of a connection from outside, and skips the exit. */
 export const INBOUND_BIT = 0x0200_0000;
+/** A bit: the packet takes Tailscale's own route to its peer, and not ours with the larger MTU. */
+export const TAILSCALE_MTU_BIT = 0x0400_0000;
 /** This plus a link's index marks a packet that is to leave by that link. No other program's rules see it. */
 const SPLICE_MARK = 0x7700_0000;
 /** The gate has admitted the packet, which is not yet on Tailscale's link. The other bits say which rules did so. */
@@ -43,6 +45,9 @@ export const TABLE = {
   local: 255,
   tunnels: 0xa08d0379,
   exit: 0xa08d037a,
+  /** Routes to the peers of transparent tunnels, by Tailscale's link but with a larger MTU. */
+  largerTcp: 0xa08d0377,
+  largerProbes: 0xa08d0378,
   /** The links that `uplinks` allows. The tables after it have those of each entry. */
   uplinks: 0xa08e0000,
 } as const;
@@ -54,6 +59,7 @@ export const PRIORITY = {
   bypass: 5255,
   local: 5264,
   toLongestPrefix: 5265,
+  largerPackets: 5269,
   longestPrefix: 5500,
   skipExit: 5900,
   exitDns: 5905,
@@ -65,11 +71,12 @@ export const PRIORITY = {
 } as const;
 
 export function isOwnTable(table: number): boolean {
-  return table === TABLE.tunnels || table === TABLE.exit || isUplinkTable(table);
+  return table === TABLE.tunnels || table === TABLE.exit || usesOtherLinks(table);
 }
 
-export function isUplinkTable(table: number): boolean {
-  return table >>> 16 === TABLE.uplinks >>> 16;
+/** The tables of ours whose routes lead to links that are not. */
+export function usesOtherLinks(table: number): boolean {
+  return table === TABLE.largerTcp || table === TABLE.largerProbes || table >>> 16 === TABLE.uplinks >>> 16;
 }
 
 export const SYSCTL = {

@@ -34,7 +34,7 @@ export function trafficRules(tailscaleLink: string): Declaration[] {
         `count_${direction}`,
         { hook, priority },
         `${link} != ${quoted(tailscaleLink)} accept`,
-        ['sport', 'dport'].map((side) => `meta l4proto { tcp, udp } th ${side} ${CONTROL_PORT} accept`),
+        ['sport', 'dport'].map((side) => `th ${side} ${CONTROL_PORT} meta l4proto { tcp, udp } accept`),
         FAMILIES.map((family) => `update @${counterSet(direction, family)} { ${IP[family]} ${far} counter }`),
       ),
     ];

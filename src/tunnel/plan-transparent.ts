@@ -1,3 +1,4 @@
+import { TAILSCALE_MTU } from '../common/packet-sizes.ts';
 import type { HostSnapshot } from '../routing/model.ts';
 import type { FeaturePlan } from '../routing/plan.ts';
 import type { AdmittedPeer } from '../routing/splice/peers.ts';
@@ -25,13 +26,14 @@ export function planTransparent(services: Services, snapshot: HostSnapshot): Fea
     gateLink,
     outlet: acls.link.outlet,
     leaseSeconds,
+    allowsLarger: acls.link.allowsLarger,
   };
   return planSplice(routing, snapshot);
 }
 
 function admit({ acls, controllers }: Services, tunnel: Tunnel): AdmittedPeer | undefined {
   const allowed = acls.policyOf(tunnel);
-  const { traffic, fallback, counters } = controllers.of(tunnel);
+  const { traffic, fallback, counters, tcpMtu } = controllers.of(tunnel);
   if (!allowed || !fallback) return undefined;
   const { pairs, networks, sources, grants } = allowed;
   const { ports, routes } = fallback.peerReport;
@@ -43,5 +45,7 @@ function admit({ acls, controllers }: Services, tunnel: Tunnel): AdmittedPeer | 
   const isSent = routes === 'yes' && !acls.isOlderConnector(tunnel);
   const routed = isRouted ? { networks, sources, grants, isSent, followsPeer } : undefined;
   const udp = counters.seesLoss ? fallback.peerReport.udp : undefined;
-  return { device: tunnel.interface, pairs, isCarrying: traffic.by === 'tunnel', peerPorts, routed, udp };
+  const { limit } = fallback.tcpMtu;
+  const sizes = acls.link.allowsLarger && limit > TAILSCALE_MTU ? { limit, tcp: tcpMtu } : undefined;
+  return { device: tunnel.interface, pairs, isCarrying: traffic.by === 'tunnel', peerPorts, routed, udp, sizes };
 }

@@ -44,6 +44,8 @@ export interface TunnelStatus {
   readonly unknown: string | null;
   /** Of the encrypted packets, as last measured. */
   readonly pathMtu: number;
+  /** The largest packet that this host's own TCP connections send to a transparent tunnel's peer. */
+  readonly tcpMtu: number | null;
   /** While recovering or in fallback: since when, and the tries left, which is null for no limit. */
   readonly since: string | null;
   readonly triesLeft: number | null;
@@ -120,6 +122,7 @@ export async function describeTunnel(services: Services, tunnel: Tunnel): Promis
     inbound: describeDirection(controller, 'in'),
     unknown: describeBlindSpot(tunnel, controller),
     pathMtu: controller.pathMtu,
+    tcpMtu: isTransparent(tunnel) ? controller.tcpMtu : null,
     since: isOut ? timeOrNull(traffic.since) : null,
     triesLeft: recovery.triesLeft(now()),
     postQuantum: hasPostQuantumKey(tunnel, device),

@@ -2,6 +2,7 @@
 import { expect } from 'vitest';
 import type { Call } from './call.ts';
 import type { Host } from './host.ts';
+import type { Machine } from './machine.ts';
 import { carries } from './on-demand.ts';
 import { awaitBothEnds } from './scenario.ts';
 import type { Site } from './site.ts';
@@ -94,17 +95,25 @@ export async function countMoves(host: Host, peer: Host, seconds: number) {
 
 let nextPort = 6500;
 
-/** An endless download in full-size packets. Gives the function that waits for more of it. */
-export async function startDownload(client: Host, server: Host, address = server.tailnetAddress) {
-  const port = nextPort++;
-  const sender = server.start(`exec socat -u /dev/zero TCP-LISTEN:${port},sndbuf=50000`);
-  const receiver = client.start(`exec socat -u TCP:${address}:${port},retry=50,interval=0.1 /dev/null`);
-  const received = async () =>
-    Number(/bytes_received:(\d+)/.exec(await client.sh(`ss -Hti 'dport = :${port}'`))?.[1] ?? 0);
+/** An endless download in full-size packets. `moves` waits for more of it, and `mss` gives the sender's. */
+export async function startDownload(
+  client: Host | Machine,
+  server: Host | Machine,
+  address = (server as Host).tailnetAddress,
+  port = nextPort++,
+) {
+  const sender = server.start(`exec socat -u /dev/zero TCP6-LISTEN:${port},ipv6only=0,reuseaddr,sndbuf=50000`);
+  const target = address.includes(':') ? `[${address}]` : address;
+  const receiver = client.start(`exec socat -u TCP:${target}:${port},retry=50,interval=0.1 /dev/null`);
+  const read = async (end: Host | Machine, side: string, field: string) =>
+    Number(
+      new RegExp(` ${field}:(\\d+)`).exec(await end.sh(`ss -Hti state established '${side} = :${port}'`))?.[1] ?? 0,
+    );
+  const received = () => read(client, 'dport', 'bytes_received');
   const moves = async () => {
     const before = await received();
     await until('the download to move', async () => (await received()) > before + 500_000, 60);
   };
   await moves();
-  return { moves, stop: () => Promise.all([receiver.stop(), sender.stop()]) };
+  return { moves, mss: () => read(server, 'sport', 'mss'), stop: () => Promise.all([receiver.stop(), sender.stop()]) };
 }

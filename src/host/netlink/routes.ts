@@ -12,7 +12,7 @@ import {
 } from '../../common/address.ts';
 import { ignoring } from '../../common/errors.ts';
 import { isOwnTable } from '../../routing/numbers.ts';
-import { Attributes, bytes, type Part, u8, u32 } from './attributes.ts';
+import { Attributes, bytes, nested, type Part, u8, u32 } from './attributes.ts';
 import type { PayloadTest } from './messages.ts';
 import { encodeGateway, listNextHopObjects, type NextHop, nextHopsIn } from './next-hops.ts';
 import { ADDRESS_FAMILY, familyFromKernel, type Netlink, NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE } from './socket.ts';
@@ -30,7 +30,7 @@ export const RTA = {
   SPORT: 28,
   NH_ID: 30,
 } as const;
-const RTAX_MTU = 2;
+const RTAX = { MTU: 2, ADVMSS: 8 } as const;
 const RTN = { UNICAST: 1, BLACKHOLE: 6, UNREACHABLE: 7, PROHIBIT: 8, THROW: 9 } as const;
 export const REFUSING_TYPES: readonly number[] = [RTN.BLACKHOLE, RTN.UNREACHABLE, RTN.PROHIBIT];
 const LAST_RESORT_METRIC = 4096;
@@ -49,6 +49,8 @@ export interface SimpleRoute {
   readonly linkIndex: number;
   readonly gateway?: string;
   readonly source?: string;
+  readonly mtu?: number;
+  readonly advmss?: number;
   readonly table: number;
   readonly protocol: number;
 }
@@ -107,10 +109,10 @@ export async function routeTaken(route: Netlink, flow: UdpFlow): Promise<Partial
     bytes(RTA.SPORT, Uint8Array.of(flow.sourcePort >> 8, flow.sourcePort)),
   ]);
   const attributes = new Attributes(reply, HEADER_BYTES);
-  return { ...nextHopsIn(attributes)[0], mtu: attributes.nested(RTA.METRICS).u32(RTAX_MTU) };
+  return { ...nextHopsIn(attributes)[0], mtu: attributes.nested(RTA.METRICS).u32(RTAX.MTU) };
 }
 
-function encode({ destination, linkIndex, table, protocol, gateway, source }: SimpleRoute): Part[] {
+function encode({ destination, linkIndex, table, protocol, gateway, source, mtu, advmss }: SimpleRoute): Part[] {
   const family = familyOf(destination);
   // struct rtmsg: family, dst_len, src_len, tos, table, protocol, scope, type, flags
   const header = Buffer.alloc(HEADER_BYTES);
@@ -124,6 +126,7 @@ function encode({ destination, linkIndex, table, protocol, gateway, source }: Si
     linkIndex ? u32(RTA.OIF, linkIndex) : u32(RTA.PRIORITY, LAST_RESORT_METRIC),
     gateway !== undefined && encodeGateway(gateway, family),
     source !== undefined && bytes(RTA.PREFSRC, addressToBytes(source)),
+    mtu !== undefined && nested(RTA.METRICS, [u32(RTAX.MTU, mtu), advmss !== undefined && u32(RTAX.ADVMSS, advmss)]),
     u32(RTA.TABLE, table),
   ];
 }
@@ -142,12 +145,15 @@ async function decodeAll(route: Netlink, messages: readonly Buffer[]): Promise<K
     const nextHops = REFUSING_TYPES.includes(data.readUInt8(FIELD.type)) ? [] : described;
     const network = attributes.bytes(RTA.DST) ?? Buffer.alloc(bitsIn(family) / 8);
     const source = attributes.bytes(RTA.PREFSRC);
+    const metrics = attributes.nested(RTA.METRICS);
     routes.push({
       destination: `${addressFromBytes(network)}/${data.readUInt8(FIELD.prefixLength)}`,
       nextHops,
       linkIndex: (nextHops.length === 1 && nextHops[0]?.linkIndex) || 0,
       gateway: nextHops[0]?.gateway,
       source: source && addressFromBytes(source),
+      mtu: metrics.u32(RTAX.MTU),
+      advmss: metrics.u32(RTAX.ADVMSS),
       table: attributes.u32(RTA.TABLE) ?? data.readUInt8(FIELD.table),
       protocol: data.readUInt8(FIELD.protocol),
     });

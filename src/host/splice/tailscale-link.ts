@@ -8,7 +8,7 @@ import * as tc from '../netlink/traffic-control.ts';
 import { findTailscaleLink } from '../snapshot.ts';
 import { isOwnFilter, isOwnRoot } from './outbound.ts';
 import { hasEgressHook } from './support.ts';
-import { hasTcxEgressPrograms } from './tcx.ts';
+import { hasTcxPrograms } from './tcx.ts';
 
 /** Undefined while no link has this node's addresses. */
 export type ReadTailscaleLink = () => Promise<TailscaleLink | undefined>;
@@ -36,12 +36,14 @@ export function createTailscaleLinkReader(
     // The kernel does not announce every way of attaching a BPF program, so these two are asked for each time.
     const link = listed && (await findLink(route, listed.index));
     if (!listed || !link) return undefined;
-    const hasTcx = hasTcxEgressPrograms(link.index);
+    const hasTcx = hasTcxPrograms(link.index, 'egress');
     return {
       name: link.name,
+      mtu: link.mtu,
       egressQdiscs: listed.egressQdiscs,
       hasIngressQdisc: listed.hasIngressQdisc,
       hasEgressFilters: listed.hasEgressFilters || hasTcx === true,
+      hasIngressFilters: listed.hasIngressFilters || hasTcxPrograms(link.index, 'ingress') === true,
       hasXdp: link.hasXdp,
       canHookEgress: isHookUsable && hasTcx !== undefined,
     };
@@ -56,13 +58,14 @@ async function listTrafficControl(route: Netlink, ownAddresses: readonly string[
   if (!link) return undefined;
   const qdiscs = (await tc.listQdiscs(route)).filter(({ linkIndex, handle }) => linkIndex === link.index && handle);
   const hasKind = (kind: string): boolean => qdiscs.some((qdisc) => qdisc.kind === kind);
-  const filters = hasKind('clsact') ? await tc.listFilters(route, tc.egressOf(link.index)) : [];
+  const filtersAt = async (place: tc.FilterPlace) => (hasKind('clsact') ? tc.listFilters(route, place) : []);
   return {
     index: link.index,
     egressQdiscs: qdiscs
       .filter((qdisc) => qdisc.parent !== tc.PARENT.clsact && !isOwnRoot(qdisc))
       .map(({ kind }) => kind),
     hasIngressQdisc: hasKind('ingress'),
-    hasEgressFilters: !filters.every(isOwnFilter),
+    hasEgressFilters: !(await filtersAt(tc.egressOf(link.index))).every(isOwnFilter),
+    hasIngressFilters: hasKind('ingress') || (await filtersAt(tc.ingressOf(link.index))).length > 0,
   };
 }

@@ -13,6 +13,17 @@ const FIRST_SAFE_FRAGMENT = 10;
 const IPV6_FRAGMENT = 44;
 const ADMIT = 'goto admit';
 
+/** Judges later fragments and IPv6 options, in which no ACL can see a port. A first fragment returns, for the ACLs. */
+export const UNUSUAL_HEADERS = chain(
+  'unusual_headers',
+  `ip6 nexthdr { ${IPV6_OPTIONS} } drop`,
+  `frag nexthdr { ${IPV6_OPTIONS}, ${IPV6_FRAGMENT} } drop`,
+  ['ip frag-off & 0x1fff', 'frag frag-off'].map((offset) => [
+    `${offset} >= ${FIRST_SAFE_FRAGMENT} ${ADMIT}`,
+    `${offset} != 0 drop`,
+  ]),
+);
+
 /** One chain for traffic between the two nodes' own addresses, and one for routed traffic if the peer may send any. */
 export function aclChains(peer: AdmittedPeer, ownPorts: readonly number[]): Chain[] {
   const { pairs, routed } = peer;
@@ -32,12 +43,8 @@ export function aclChains(peer: AdmittedPeer, ownPorts: readonly number[]): Chai
 function aclChain(name: string, exceptions: Rules, acls: Rules): Chain {
   return chain(
     name,
-    `ip6 nexthdr { ${IPV6_OPTIONS} } drop`,
-    `frag nexthdr { ${IPV6_OPTIONS}, ${IPV6_FRAGMENT} } drop`,
-    ['ip frag-off & 0x1fff', 'frag frag-off'].map((offset) => [
-      `${offset} >= ${FIRST_SAFE_FRAGMENT} ${ADMIT}`,
-      `${offset} != 0 drop`,
-    ]),
+    'ip frag-off & 0x1fff != 0 jump unusual_headers',
+    `ip6 nexthdr { ${IPV6_OPTIONS}, ${IPV6_FRAGMENT} } jump unusual_headers`,
     `tcp flags & (syn | ack) != syn ${ADMIT}`,
     exceptions,
     replyRules(ADMIT),

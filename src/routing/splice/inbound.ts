@@ -20,7 +20,7 @@ import {
   type Rules,
 } from '../nft.ts';
 import { ADMITTED } from '../numbers.ts';
-import { aclChains } from './acl.ts';
+import { aclChains, UNUSUAL_HEADERS } from './acl.ts';
 import { hearingChains, IS_FLOW } from './flows.ts';
 import { noteTunnelled } from './forwarded.ts';
 import { HAS_LAPSED } from './lease.ts';
@@ -64,6 +64,7 @@ export function gateChains(routing: TransparentRouting, { addresses }: HostSnaps
       byNetwork(routedPeers, 'in', (peer) => nameFor('routed_acl', peer), 'sources'),
       'drop',
     ),
+    UNUSUAL_HEADERS,
     ...admitted.flatMap((peer) => aclChains(peer, ownPorts)),
   ];
 }

@@ -18,13 +18,13 @@ export const HAS_LAPSED = `${LEASE_KEY} != @lease`;
 export function leaseRules(leaseSeconds: number): Declaration[] {
   const renewals = LEASE_FACTORS.map(
     (factor) =>
-      `oif lo udp dport ${CONTROL_PORT} udp length ${UDP_HEADER_BYTES + factor} meta skuid 0 ` +
+      `udp dport ${CONTROL_PORT} udp length ${UDP_HEADER_BYTES + factor} meta skuid 0 ` +
       `update @lease { ${LEASE_KEY} } update @lease { ${LEASE_KEY} timeout ${factor * leaseSeconds}s } drop`,
   );
   return [
     // An element keeps the timeout that it was made with, and a saved ruleset does not load if it expires later than that.
     // So it is made with the set's, which is longer than any lease, and then shortened.
     dynamicSet('lease', 'type mark', '1m', 8),
-    baseChain('renew_lease', { hook: 'output', priority: HOOK_PRIORITY.first }, renewals),
+    baseChain('renew_lease', { hook: 'output', priority: HOOK_PRIORITY.first }, 'oif != lo accept', renewals),
   ];
 }

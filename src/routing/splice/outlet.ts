@@ -1,6 +1,7 @@
 // How marked packets leave Tailscale's link for their tunnel, given what the host has put on that link.
 
 import { WirescaleError } from '../../common/errors.ts';
+import { TAILSCALE_MTU } from '../../common/packet-sizes.ts';
 import { DAEMON_INI } from '../../common/paths.ts';
 import type { HostSnapshot, Outlet } from '../model.ts';
 import { baseChain, type Declaration, forwardTo, HOOK_PRIORITY, hex } from '../nft.ts';
@@ -13,11 +14,14 @@ const PLAIN_QDISCS = ['noqueue', 'pfifo_fast', 'pfifo', 'bfifo', 'fq_codel', 'co
 /** What the host, as opposed to wirescale, has on Tailscale's link. */
 export interface TailscaleLink {
   readonly name: string;
+  readonly mtu: number;
   /** The kinds of the qdiscs that have taken the place of the link's default one. */
   readonly egressQdiscs: readonly string[];
   readonly hasIngressQdisc: boolean;
   /** Filters on the egress side of a clsact qdisc, or tcx programs. */
   readonly hasEgressFilters: boolean;
+  /** Filters or tcx programs on the ingress side. */
+  readonly hasIngressFilters: boolean;
   readonly hasXdp: boolean;
   readonly canHookEgress: boolean;
 }
@@ -39,6 +43,11 @@ export function chooseOutlet(link: TailscaleLink, bypasses: Bypasses): Outlet {
   const message = `The ingress and ${egressQdiscs[0]} qdiscs on ${name} leave no place for a transparent tunnel's filter.`;
   const hint = 'Put the ingress filters on a clsact qdisc instead.';
   throw new WirescaleError('host-unfit', message, { hint, shareable: true });
+}
+
+/** A filter or a BPF program can hand a connection on past netfilter, where its MSS would not be clamped. */
+export function mayTakeLarger({ mtu, hasIngressFilters, hasEgressFilters, hasXdp }: TailscaleLink): boolean {
+  return mtu === TAILSCALE_MTU && !hasIngressFilters && !hasEgressFilters && !hasXdp;
 }
 
 function wouldBypass(what: string, setting: keyof Bypasses): WirescaleError {

@@ -22,6 +22,8 @@ export interface AdmittedPeer {
   readonly routed?: Routed;
   /** What the peer's gate admits. Versions before 2.2 do not say. */
   readonly udp?: UdpReport;
+  /** Set if both hosts allow packets above Tailscale's MTU: up to what size, and the size that TCP may use now. */
+  readonly sizes?: { readonly limit: number; readonly tcp: number };
 }
 
 /** Traffic whose source or destination is not the node itself, but lies behind it. */
@@ -62,6 +64,8 @@ export interface TransparentRouting extends Omit<Splice, 'cutLinks'> {
   /** The routes that this node advertises. */
   readonly ownRoutes: readonly Cidr[];
   readonly leaseSeconds: number;
+  /** This host lets its peers' TCP use packets above Tailscale's MTU. */
+  readonly allowsLarger: boolean;
 }
 
 export const IS_TEST = `tcp sport ${formatRange(TEST_PORTS)} tcp dport ${CONTROL_PORT}`;

@@ -1,10 +1,11 @@
 import { createHash } from 'node:crypto';
 import type { HostSnapshot } from '../model.ts';
 import { baseChain, chain, type Declaration, hex, namedSet, quoted } from '../nft.ts';
-import { ADMITTED, HOP_LINK } from '../numbers.ts';
+import { ADMITTED, HOP_LINK, LINK_GROUP } from '../numbers.ts';
 import type { FeaturePlan } from '../plan.ts';
 import { flowSets } from './flows.ts';
 import { arrivalChains, forwardToHop, gateChains } from './inbound.ts';
+import { largerRoutes } from './larger-packets.ts';
 import { leaseRules } from './lease.ts';
 import { outboundChains } from './outbound.ts';
 import { egressChains } from './outlet.ts';
@@ -31,12 +32,13 @@ export function planSplice(routing: TransparentRouting, snapshot: HostSnapshot):
     ...leaseRules(routing.leaseSeconds),
     ...flowSets(admitted),
     ...gate,
-    chain('admit', `meta mark set ${hex(admittedMark)}`),
+    chain('admit', `meta mark set ${hex(admittedMark)} accept`),
     ...arrivalChains(admitted, snapshot),
-    ...outboundChains(spliced, routing.ownRoutes, snapshot),
+    ...outboundChains({ ...routing, admitted: spliced }, snapshot),
   ];
   return {
     ...plan,
+    ...largerRoutes(spliced, snapshot),
     splice: { ...plan.splice, admittedMark },
     inet: [...onlyByTheGate(ruledLinks), ...rules.map((each) => ({ ...each, isSplice: true }))],
     netdev: [forwardToHop(gateLink, hopIndex), ...(outlet === 'egress-hook' ? egressChains(spliced, snapshot) : [])],
@@ -56,6 +58,10 @@ function markOf(gate: readonly Declaration[]): number {
 function onlyByTheGate(links: readonly string[]): Declaration[] {
   return [
     namedSet('transparent_links', ['type ifname'], links.map(quoted)),
-    baseChain('only_by_the_gate', { hook: 'prerouting', priority: 'raw' }, 'iifname @transparent_links drop'),
+    baseChain(
+      'only_by_the_gate',
+      { hook: 'prerouting', priority: 'raw' },
+      `iifgroup ${LINK_GROUP} iifname @transparent_links drop`,
+    ),
   ];
 }

@@ -1,6 +1,7 @@
 import { coalesce, createAlarm, now, sleep } from '../../common/async.ts';
 import { ACLS, UNTIL_WOKEN_MS } from '../../common/durations.ts';
 import { toWirescaleError } from '../../common/errors.ts';
+import { innerSize, TAILSCALE_MTU } from '../../common/packet-sizes.ts';
 import { orLog } from '../../common/report.ts';
 import { failureFor } from '../../host/reconciler.ts';
 import type { RouteSupport, TestReport } from '../../protocol/messages.ts';
@@ -201,6 +202,7 @@ export class AclWatch {
       policy?.isConnector,
       this.routeSupport,
       this.link.outlet,
+      this.link.allowsLarger,
       this.leaseSeconds,
       ...admitted,
       0,
@@ -223,6 +225,7 @@ export class AclWatch {
       const routes = this.routeSupport === 'yes' ? this.policy?.ownRoutes : undefined;
       const udp = allowed && !fault ? this.udp.reportFor(tunnel, allowed, routes) : undefined;
       if (!udp) this.udp.endEpoch(tunnel);
+      const mtu = this.link.allowsLarger ? Math.max(innerSize(tunnel.path), TAILSCALE_MTU) : undefined;
       this.controllers.tell(tunnel, {
         type: 'acls',
         validUntil: this.lease.endsAt,
@@ -230,7 +233,7 @@ export class AclWatch {
           fault === undefined
             ? undefined
             : { code: this.link.obstacle ? 'would-bypass' : 'acls-not-in-force', text: fault },
-        gate: { ...this.report, udp },
+        gate: { ...this.report, udp, mtu },
       });
     }
   }

@@ -1,4 +1,5 @@
 import { LIVENESS, PROBES } from '../../common/durations.ts';
+import { TAILSCALE_MTU } from '../../common/packet-sizes.ts';
 import type { PathName } from '../../protocol/messages.ts';
 import type { Reason } from '../../protocol/notices.ts';
 import type { Peer } from '../../tailnet/identity.ts';
@@ -102,6 +103,11 @@ export class TunnelController {
     return this.fallback?.pathMtu ?? this.mtuWatch?.mtu ?? this.tunnel.path.mtu;
   }
 
+  /** The largest packet that this host's own TCP sends through a transparent tunnel. */
+  get tcpMtu(): number {
+    return (this.traffic.by === 'tunnel' && this.fallback?.tcpMtu.proved) || TAILSCALE_MTU;
+  }
+
   /** Whether the kernel must count the pair's traffic: to tell when it is idle, or what Tailscale delivers. */
   get needsMeter(): boolean {
     const { code } = this.traffic.reason;
@@ -139,7 +145,7 @@ export class TunnelController {
     this.recovery.handle(event, agenda);
     this.counters.note(event, agenda);
     this.demand.handle(event, agenda);
-    this.fallback?.review(this.pathFault, this.measuring !== undefined, agenda);
+    this.fallback?.review(event, this.pathFault, this.measuring !== undefined, agenda);
     this.mtuWatch?.handle(event, agenda, !this.pathFault);
     if (!this.isWireGuardHung) this.counters.review(agenda, this.fallback?.urgency(agenda.now));
     const mayCall = !this.recovery.isMaintenanceUnderWay;

@@ -1,5 +1,5 @@
 import { PROBES } from '../../common/durations.ts';
-import { SMALL_PROBE, TAILSCALE_MTU } from '../../traversal/packet-sizes.ts';
+import { SMALL_PROBE, TAILSCALE_MTU } from '../../common/packet-sizes.ts';
 import type { Agenda } from './agenda.ts';
 import type { Counters } from './counters.ts';
 import { BUSY_BYTES } from './tcp-tests.ts';

@@ -57,6 +57,8 @@ export interface TaskResults {
   prove: Proof | 'unanswered';
   /** Lowers a configured tunnel's MTU to what gets through, and gives that size. Undefined if it was not too high. */
   'fit-mtu': number | undefined;
+  /** The sizes that got through a transparent tunnel, of those tried. Undefined if smaller probes were lost too. */
+  'try-sizes': readonly number[] | undefined;
   /** A test connection through a transparent tunnel. */
   test: TestResult;
   /** False if root on either host wants to keep the tunnel. */

@@ -1,6 +1,6 @@
 import { COUNTERS } from '../../common/durations.ts';
+import { outerSize, TAILSCALE_MTU } from '../../common/packet-sizes.ts';
 import type { GateReport, NoticeOf, Reason } from '../../protocol/notices.ts';
-import { outerSize, TAILSCALE_MTU } from '../../traversal/packet-sizes.ts';
 import type { Tunnel } from '../state/tunnel.ts';
 import type { Agenda } from './agenda.ts';
 import type { Counters, Urgency } from './counters.ts';
@@ -12,6 +12,7 @@ import { tooNarrow } from './narrow-path.ts';
 import { Proofs } from './proofs.ts';
 import { Speed } from './speed.ts';
 import { Standing } from './standing.ts';
+import { TcpMtu } from './tcp-mtu.ts';
 import { TcpTests } from './tcp-tests.ts';
 import { WAYS } from './ways.ts';
 
@@ -29,6 +30,7 @@ export class Fallback {
   readonly standing = new Standing();
   readonly proofs: Proofs;
   readonly speed: Speed;
+  readonly tcpMtu: TcpMtu;
   /** What the peer has said of its gate. */
   peerReport: GateReport = { ports: [] };
   private readonly tcpTests: TcpTests;
@@ -40,6 +42,8 @@ export class Fallback {
   private peerState: PeerState | undefined;
   /** The last `state` that this host has sent, as text. */
   private announced = '';
+  /** The sum of the two hosts' TCP MTUs, which falls when either does. */
+  private tcpMtus = 0;
   /** An older peer has been told to fall back, and has not yet been tested again. */
   private isOldPeerHeldBack = false;
 
@@ -51,6 +55,7 @@ export class Fallback {
   ) {
     this.proofs = new Proofs(tunnel, this.standing, counters);
     this.speed = new Speed(this.standing, counters, this.proofs);
+    this.tcpMtu = new TcpMtu(tunnel, this.standing, counters);
     this.tcpTests = new TcpTests(this.standing, liveness);
   }
 
@@ -133,7 +138,7 @@ export class Fallback {
   }
 
   /** `pathFault` is set while WireGuard itself cannot carry anything. */
-  review(pathFault: Reason | undefined, isMeasuring: boolean, agenda: Agenda): void {
+  review(event: TunnelEvent, pathFault: Reason | undefined, isMeasuring: boolean, agenda: Agenda): void {
     const { standing, proofs, speed } = this;
     const aclFault = this.aclFault(agenda);
     const own = aclFault ?? pathFault;
@@ -155,8 +160,21 @@ export class Fallback {
     const slowness = this.slowness(agenda);
     if (slowness && !obstacle) standing.fail(slowness, agenda);
 
-    if (this.counters.seesLoss) this.announce(own, aclFault ? undefined : this.acls.gate, agenda);
+    const gate = aclFault ? undefined : this.acls.gate;
+    this.tcpMtu.handle(event, [gate?.mtu, this.peerState?.gate?.mtu], agenda);
+    this.forgiveLargerPackets(agenda);
+    if (this.counters.seesLoss) this.announce(own, gate, agenda);
     else this.leadOldPeer(agenda);
+  }
+
+  /** Once either host has given up a size, what was lost of such packets no longer speaks against the tunnel. */
+  private forgiveLargerPackets({ now }: Agenda): void {
+    const before = this.tcpMtus;
+    this.tcpMtus = this.tcpMtu.proved + (this.peerState?.tcpMtu ?? TAILSCALE_MTU);
+    if (this.tcpMtus >= before || this.follows || this.standing.fault) return;
+    this.proofs.interrupt();
+    this.speed.interrupt(now);
+    this.standing.beginAnew(now);
   }
 
   private aclFault(agenda: Agenda): Reason | undefined {
@@ -194,7 +212,14 @@ export class Fallback {
     const verdict = this.follows
       ? undefined
       : ({ by, reason: fault ?? trial ?? this.approval, pathMtu, proofs } as const);
-    const notice = { type: 'state', tunnel: this.tunnel.id, gate, obstacle, verdict } as const;
+    const notice = {
+      type: 'state',
+      tunnel: this.tunnel.id,
+      gate,
+      obstacle,
+      verdict,
+      tcpMtu: this.tcpMtu.proved,
+    } as const;
     const text = JSON.stringify(notice);
     if (text === this.announced) return;
     // The leader's probes may overtake its notices, so the follower listens before it says that it is ready.

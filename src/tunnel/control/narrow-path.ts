@@ -1,5 +1,5 @@
+import { outerSize, TAILSCALE_MTU, WIREGUARD_PADDING } from '../../common/packet-sizes.ts';
 import type { Reason } from '../../protocol/notices.ts';
-import { outerSize, TAILSCALE_MTU, WIREGUARD_PADDING } from '../../traversal/packet-sizes.ts';
 import type { Tunnel } from '../state/tunnel.ts';
 
 /** Probes find the MTU only to within WireGuard's padding, so the punch's figure stands if it agrees. */

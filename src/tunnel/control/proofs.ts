@@ -1,7 +1,7 @@
 import { Backoff } from '../../common/backoff.ts';
 import { COUNTERS, FALLBACK, TRIALS } from '../../common/durations.ts';
+import { outerSize, TAILSCALE_MTU } from '../../common/packet-sizes.ts';
 import type { Reason } from '../../protocol/notices.ts';
-import { outerSize, TAILSCALE_MTU } from '../../traversal/packet-sizes.ts';
 import type { Tunnel } from '../state/tunnel.ts';
 import type { Agenda } from './agenda.ts';
 import type { Counters } from './counters.ts';

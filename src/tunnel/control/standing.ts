@@ -48,6 +48,12 @@ export class Standing {
     this.carryingSince = undefined;
   }
 
+  /** The tunnel has the traffic, and only evidence from now on counts. */
+  beginAnew(now: number): void {
+    this.trial = undefined;
+    this.carryingSince = now;
+  }
+
   endTrial(now: number): void {
     this.trial = undefined;
     if (!this.fault) this.carryingSince ??= now;

@@ -2,9 +2,9 @@
 
 import { type Endpoint, familyOf } from '../../common/address.ts';
 import { createAlarm, now, sleep } from '../../common/async.ts';
+import { SMALL_PROBE, TAILSCALE_MTU } from '../../common/packet-sizes.ts';
 import { orLog } from '../../common/report.ts';
 import { CONTROL_PORT } from '../../routing/numbers.ts';
-import { SMALL_PROBE, TAILSCALE_MTU } from '../../traversal/packet-sizes.ts';
 import type { Controllers } from '../control/controllers.ts';
 import type { Platform, ProbeSocket } from '../platform.ts';
 import type { Registry } from '../state/registry.ts';
@@ -21,8 +21,8 @@ interface Usage {
   /** The probes' bytes, which are not traffic. */
   sent: number;
   received: number;
-  /** Takes the echoes of the series that is under way. The controller gets those of series 0. */
-  series?: { readonly id: number; onEcho(rttMs: number): void };
+  /** What takes the echoes of each series that is under way. The controller gets those of series 0. */
+  readonly series: Map<number, (rttMs: number) => void>;
 }
 
 interface Train {
@@ -49,7 +49,7 @@ export class Probes {
   }
 
   bytesOf(tunnel: Tunnel): Usage {
-    const usage = this.usage.get(tunnel) ?? { sent: 0, received: 0 };
+    const usage = this.usage.get(tunnel) ?? { sent: 0, received: 0, series: new Map() };
     this.usage.set(tunnel, usage);
     return usage;
   }
@@ -75,7 +75,8 @@ export class Probes {
     const trips: number[] = [];
     const complete = createAlarm();
     const id = ++this.lastSeries;
-    this.bytesOf(tunnel).series = { id, onEcho: (rttMs) => trips.push(rttMs) >= enough && complete.ring() };
+    const { series } = this.bytesOf(tunnel);
+    series.set(id, (rttMs) => trips.push(rttMs) >= enough && complete.ring());
     for (let sent = 0; sent < count && trips.length < enough && isEstablished(tunnel); sent++) {
       this.send(tunnel, size, id, echoSize);
       await complete.sleep(everyMs, signal);
@@ -87,7 +88,8 @@ export class Probes {
       // If this process has stood still, the timer has fired ahead of the echoes that arrived meanwhile.
       await sleep(0, signal);
     }
-    return [...trips];
+    series.delete(id);
+    return trips;
   }
 
   private transmit(tunnel: Tunnel, data: Buffer): void {
@@ -119,7 +121,7 @@ export class Probes {
     if (kind === KIND.request) this.transmit(tunnel, echoOf(data, headersOf(tunnel)));
     if (kind !== KIND.echo || !(rttMs >= 0)) return;
     if (series === 0) this.controllers.tell(tunnel, { type: 'echo', rttMs });
-    else if (series === usage.series?.id) usage.series.onEcho(rttMs);
+    else usage.series.get(series)?.(rttMs);
   }
 
   private closeUnused(): void {

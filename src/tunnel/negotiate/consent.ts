@@ -2,6 +2,7 @@
 // command on this host, or a match in daemon.ini, consents to a transparent one.
 
 import { singleAddress } from '../../common/address.ts';
+import { TAILSCALE_MTU } from '../../common/packet-sizes.ts';
 import type { Reporter } from '../../common/report.ts';
 import { type DaemonSettings, incomingDefaults } from '../../config/daemon-file.ts';
 import { interfaceNameFor } from '../../config/interface-name.ts';
@@ -11,7 +12,6 @@ import { resolve } from '../../config/precedence.ts';
 import { namesPeer, selects } from '../../config/selectors.ts';
 import { shareableError } from '../../protocol/peer-errors.ts';
 import { type Pair, type Peer, rejectRevoked } from '../../tailnet/identity.ts';
-import { TAILSCALE_MTU } from '../../traversal/packet-sizes.ts';
 import { tunnelEnded } from '../lifecycle/teardown.ts';
 import type { Services } from '../services.ts';
 import type { SavedTunnel } from '../state/records.ts';

@@ -3,15 +3,16 @@
 
 import { pollUntil } from '../../common/async.ts';
 import { FALLBACK, PROBES } from '../../common/durations.ts';
+import { SMALL_PROBE, TAILSCALE_MTU, WIREGUARD_PADDING } from '../../common/packet-sizes.ts';
 import type { Reporter } from '../../common/report.ts';
-import { SMALL_PROBE, WIREGUARD_PADDING } from '../../traversal/packet-sizes.ts';
+import { CONTROL_PORT } from '../../routing/numbers.ts';
 import type { Proof } from '../control/events.ts';
 import type { BothWays } from '../control/ways.ts';
 import { agreeOnMtu } from '../lifecycle/steps.ts';
 import type { Services } from '../services.ts';
-import type { Tunnel } from '../state/tunnel.ts';
+import { innerAddresses, type Tunnel } from '../state/tunnel.ts';
 
-const FIRST_PINGS = 8;
+const PINGS = { size: SMALL_PROBE, count: 8, everyMs: PROBES.retryMs, enough: 1 };
 const BURST_PROBES = 16;
 /** A size is tried with this many probes, so that chance loss does not make a path look narrow. */
 const PROBES_PER_SIZE = 4;
@@ -23,8 +24,7 @@ export async function prove(
   size: number,
   rates: BothWays<number> = { out: 0, in: 0 },
 ): Promise<Proof | 'unanswered'> {
-  const pings = { size: SMALL_PROBE, count: FIRST_PINGS, everyMs: PROBES.retryMs, enough: 1 };
-  const [firstMs] = await probes.exchange(tunnel, pings, PROBES.stragglersMs);
+  const [firstMs] = await probes.exchange(tunnel, PINGS, PROBES.stragglersMs);
   if (firstMs === undefined) return 'unanswered';
   const stragglersMs = PROBES.stragglersMs + 2 * firstMs;
 
@@ -57,6 +57,31 @@ export async function prove(
 
 function padded(size: number): number {
   return WIREGUARD_PADDING * Math.round(size / WIREGUARD_PADDING);
+}
+
+/** Gives those of the sizes that get from this host to the peer, or undefined if the path loses smaller probes too. */
+export async function trySizes(
+  { probes, queries }: Services,
+  tunnel: Tunnel,
+  sizes: readonly number[],
+): Promise<number[] | undefined> {
+  const [rttMs] = await probes.exchange(tunnel, PINGS, PROBES.stragglersMs);
+  if (rttMs === undefined) return undefined;
+  // A probe that is too large for its route would leave in fragments, and prove nothing.
+  const { mtu } = await queries.wayOut({ to: innerAddresses(tunnel).to, sourcePort: CONTROL_PORT, mark: 0 });
+  const passes = async (size: number, count: number, enough: number): Promise<boolean> => {
+    const train = { size, echoSize: SMALL_PROBE, count, everyMs: PROBES.burstMs / count, enough };
+    return (await probes.exchange(tunnel, train, PROBES.stragglersMs + 2 * rttMs)).length >= enough;
+  };
+  async function tryAll(): Promise<number[]> {
+    const results = await Promise.all(sizes.map(async (size) => size <= mtu && passes(size, PROBES_PER_SIZE, 1)));
+    return sizes.filter((_, index) => results[index]);
+  }
+  const passed = await tryAll();
+  if (passed.length > 0) return passed;
+  // A policer or a full queue also favours smaller packets. So the size is to blame only if it fails both before and after
+  // a whole burst of smaller probes has got through.
+  return (await passes(TAILSCALE_MTU, BURST_PROBES, BURST_PROBES - 1)) ? tryAll() : undefined;
 }
 
 /** Lowers a configured tunnel's MTU to the largest packet that gets through, and gives that size if it is less. */

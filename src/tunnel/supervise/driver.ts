@@ -3,6 +3,7 @@
 import { now, sleep } from '../../common/async.ts';
 import { LIVENESS, RECOVERY } from '../../common/durations.ts';
 import { toWirescaleError, WirescaleError } from '../../common/errors.ts';
+import { TAILSCALE_MTU } from '../../common/packet-sizes.ts';
 import {
   fieldsOf,
   type LogFields,
@@ -15,7 +16,6 @@ import {
 import { formatDuration } from '../../common/text.ts';
 import { entriesOf } from '../../routing/uplinks.ts';
 import { findPeer } from '../../tailnet/tailnet.ts';
-import { TAILSCALE_MTU } from '../../traversal/packet-sizes.ts';
 import { betterUplink } from '../../traversal/uplinks.ts';
 import type { Deadline } from '../control/agenda.ts';
 import type { Action, Task, TaskEvent, TaskResults, TunnelEvent } from '../control/events.ts';
@@ -23,7 +23,7 @@ import { usePresharedKeys } from '../lifecycle/steps.ts';
 import { tearDown } from '../lifecycle/teardown.ts';
 import type { Maintenance } from '../negotiate/maintenance.ts';
 import { mayShareLan } from '../negotiate/move-to-lan.ts';
-import { fitMtu, prove } from '../negotiate/proof.ts';
+import { fitMtu, prove, trySizes } from '../negotiate/proof.ts';
 import { releaseTunnel } from '../negotiate/release.ts';
 import { mayRenewKey } from '../negotiate/renew-key.ts';
 import { makeTestCall } from '../negotiate/test-call.ts';
@@ -58,6 +58,11 @@ export class Driver {
       'read-totals': (tunnel) => this.readTotals(tunnel),
       prove: (tunnel) => prove(services, tunnel, TAILSCALE_MTU, controllers.of(tunnel).fallback?.proofs.trainRates),
       'fit-mtu': (tunnel) => fitMtu(services, tunnel),
+      'try-sizes': async (tunnel) => {
+        // Larger probes have a route of their own, which may still be on its way.
+        await this.rerouting;
+        return trySizes(services, tunnel, controllers.of(tunnel).fallback?.tcpMtu.trying ?? []);
+      },
       'check-path': (tunnel) =>
         tunnel.legacy ? this.repairNow(tunnel, own(tunnel)) : maintenance.initiate(tunnel, 'check', own(tunnel)),
       'move-path': (tunnel) => maintenance.initiate(tunnel, 'repair', own(tunnel)),

@@ -12,9 +12,13 @@ const textOf = (changes: object[], peers = []) =>
 const upgradeText = (changes: object) => describeUpgrade({ changed: true, tunnel: tunnelStatus(changes) });
 
 test("status shows each direction's rate and loss, the path's MTU and the uplink", () => {
-  expect(textOf([{}]).split('\n\n')[1].split('\n')).toEqual([
-    'INTERFACE  OUT         LOST OUT  IN       LOST IN  PATH MTU  UPLINK',
-    'bob        1.2 Mbit/s  2.5%      0 bit/s  -        1500      eth0',
+  expect(
+    textOf([{ tcpMtu: 1440 }])
+      .split('\n\n')[1]
+      .split('\n'),
+  ).toEqual([
+    'INTERFACE  OUT         LOST OUT  IN       LOST IN  PATH MTU  TCP MTU  UPLINK',
+    'bob        1.2 Mbit/s  2.5%      0 bit/s  -        1500      1440     eth0',
   ]);
 });
 

@@ -107,7 +107,9 @@ class Device {
   }
 
   private sizeOf(kind, payload?: Payload) {
-    return payload ? SIZES.keepalive + Math.min(this.mtu, 16 * Math.ceil(payload.bytes / 16)) : SIZES[kind];
+    if (!payload) return SIZES[kind];
+    // Padding stops at the link's MTU, but a packet that is spliced in may be larger than that.
+    return SIZES.keepalive + Math.min(Math.max(this.mtu, payload.bytes), 16 * Math.ceil(payload.bytes / 16));
   }
 
   private count(direction, kind, payload?: Payload) {

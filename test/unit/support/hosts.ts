@@ -46,9 +46,11 @@ export function nftablesWith(
 /** Tailscale's link as tailscaled makes it, on a recent kernel. */
 export const BARE_LINK = {
   name: 'tailscale0',
+  mtu: 1280,
   egressQdiscs: [],
   hasIngressQdisc: false,
   hasEgressFilters: false,
+  hasIngressFilters: false,
   hasXdp: false,
   canHookEgress: true,
 };
@@ -138,6 +140,7 @@ export async function splicePlan(
     ownPorts,
     ownRoutes,
     leaseSeconds: 5,
+    allowsLarger: true,
   };
   return planSplice({ ...usual, ...routing }, host);
 }

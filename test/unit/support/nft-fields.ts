@@ -21,6 +21,7 @@ export interface Packet {
   extensionHeader?: number;
   headerAfterFragment?: number;
   ttl?: number;
+  length?: number;
   iif?: string;
   oif?: string;
   mark?: number;
@@ -34,6 +35,7 @@ export interface Packet {
   isOtherHost?: boolean;
   /** Set by the rules. */
   isMssClamped?: boolean;
+  mss?: number;
   isMasqueraded?: boolean;
 }
 
@@ -122,11 +124,13 @@ export const FIELDS: Record<string, Field> = {
   'meta nfproto': (packet) => `ipv${familyOf(packet)}`,
   'meta l4proto': protocolOf,
   'meta mark': ({ mark = 0 }) => mark,
+  'meta length': ({ length = 60 }) => length,
   'meta skuid': ({ uid }) => uid,
   'meta pkttype': ({ isOtherHost }) => (isOtherHost ? 'other' : 'host'),
   'socket mark': ({ socketMark }) => socketMark,
   iifname: ({ iif = '' }) => iif,
   oifname: ({ oif = '' }) => oif,
+  iif: ({ iif }) => (iif ? 1 : 0),
   oif: ({ oif = '' }) => oif,
   iifgroup: ({ iif }, host) => iif && host.groupOf(iif),
   oifgroup: ({ oif }, host) => oif && host.groupOf(oif),

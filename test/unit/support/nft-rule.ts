@@ -131,6 +131,10 @@ export function compileRule(text: string): Rule {
         );
       });
     }
+    if (take('>')) {
+      const limit = number();
+      return withKey(([value]) => BigInt(value) > limit);
+    }
     const operator = ['==', '!=', '>=', '<'].find(take);
     if (operator === '>=' || operator === '<') {
       const limit = number();
@@ -187,6 +191,7 @@ export function compileRule(text: string): Rule {
     if (take('masquerade')) return assign({ isMasqueraded: true }, { kind: 'accept' });
     if (take('dnat ip to') || take('dnat ip6 to')) return assign({ to: next(), isDnat: true }, { kind: 'accept' });
     if (take('tcp option maxseg size set rt mtu')) return assign({ isMssClamped: true }, true);
+    if (take('tcp option maxseg size set')) return assign({ mss: Number(next()) }, true);
     if (take('tcp flags syn'))
       return (packet, host) => (Number(FIELDS['tcp flags'](packet, host) ?? 0) & NUMBERS.syn) > 0;
     for (const field of ['ip saddr', 'ip6 saddr']) {

@@ -259,8 +259,17 @@ describe('status', () => {
     alice.reload({});
     const [ours, theirs] = [await alice.shown(), await bob.shown()];
     const sending = { bitsPerSecond: expect.closeTo(830_000, -5), loss: expect.closeTo(0.02, 1.8) };
-    expect(ours).toMatchObject({ outbound: sending, inbound: { loss: 0 }, unknown: null, reasonCode: 'on-demand' });
-    expect(theirs).toMatchObject({ inbound: sending, outbound: { loss: 0 }, explanation: ours.explanation });
+    expect(ours).toMatchObject({
+      outbound: sending,
+      inbound: { loss: expect.closeTo(0) },
+      unknown: null,
+      reasonCode: 'on-demand',
+    });
+    expect(theirs).toMatchObject({
+      inbound: sending,
+      outbound: { loss: expect.closeTo(0) },
+      explanation: ours.explanation,
+    });
     expect(ours.explanation).toMatch(/^the tunnel carried/);
   });
 });

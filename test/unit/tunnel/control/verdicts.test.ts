@@ -156,7 +156,10 @@ test('if only probes are stopped, test connections take their place, and need th
 
 test("the follower proves nothing, and does as the leader's verdict says", () => {
   const rig = follower({ lifespan: 'on-demand' });
-  expect([rig.controller.traffic.reason.text, rig.announced]).toEqual(['so I say', [{ type: 'state', gate: GATE }]]);
+  expect([rig.controller.traffic.reason.text, rig.announced]).toEqual([
+    'so I say',
+    [{ type: 'state', gate: GATE, tcpMtu: 1280 }],
+  ]);
   rig.tell(verdict('trial', 'trial'));
   expect([rig.controller.traffic.reason, rig.controller.fault]).toEqual([
     { code: 'trial', text: 'so I say' },
