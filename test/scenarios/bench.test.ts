@@ -19,7 +19,7 @@ function expectFigures(result, generator: string) {
     peer: 'bob',
     interface: 'bob',
     generator,
-    verdict: expect.stringMatching(/^[^.]+(\.\d[^.]+)*\.$/),
+    verdict: expect.stringMatching(/^[^.]+(\.\d[^.]+)*\.( Its gain here is .+, not rate\.)?$/),
   });
   for (const { bitsPerSecond, latencyMs, cpuSecondsPerGigabit } of [result.tailscale, result.tunnel]) {
     for (const figure of [bitsPerSecond, latencyMs, cpuSecondsPerGigabit].flatMap(Object.values))

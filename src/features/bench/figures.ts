@@ -81,14 +81,30 @@ function verdictOn(tailscale: Figures, tunnel: Figures): string {
       : `${leads.join(' and ')}${isDecided ? '' : ', with no clear difference otherwise'}`;
   const isLimited = tunnel.isGeneratorLimited || tailscale.isGeneratorLimited;
   const limit = isLimited ? ', but the load generator, not the path, was the limit' : '';
-  const sentence = `${speed}${limit}; the tunnel takes ${describeCost(tailscale, tunnel)} per gigabit.`;
-  return sentence.charAt(0).toUpperCase() + sentence.slice(1);
+  const cost = total(tunnel.cpuSecondsPerGigabit) / total(tailscale.cpuSecondsPerGigabit);
+  const sentence = `${speed}${limit}; the tunnel takes ${describeCost(cost)} per gigabit.`;
+  const gain = wins(tunnel, tailscale).length === 0 ? describeOtherGain(cost, tailscale, tunnel) : '';
+  return sentence.charAt(0).toUpperCase() + sentence.slice(1) + gain;
 }
 
-function describeCost(tailscale: Figures, tunnel: Figures): string {
-  const cost = total(tunnel.cpuSecondsPerGigabit) / total(tailscale.cpuSecondsPerGigabit);
+/** `cost` is the tunnel's CPU time as a share of Tailscale's. */
+function describeCost(cost: number): string {
   if (cost > NOTEWORTHY) return `${cost.toFixed(1)} times the CPU`;
   return cost < 1 / NOTEWORTHY ? `${Math.round(100 * (1 - cost))}% less CPU` : 'about the same CPU';
+}
+
+/** What a tunnel that is no faster is still good for, as a sentence, if there is anything. */
+function describeOtherGain(cost: number, tailscale: Figures, tunnel: Figures): string {
+  const delays = (['idle', 'loaded'] as const).flatMap((when) => {
+    const [own, rival] = [tunnel.latencyMs[when], tailscale.latencyMs[when]];
+    if (own === null || rival === null || rival <= NOTEWORTHY * own) return [];
+    return `${Math.round(100 * (1 - own / rival))}% less ${when === 'idle' ? 'when idle' : 'under load'}`;
+  });
+  const gains = [
+    ...(cost < 1 / NOTEWORTHY ? ['CPU'] : []),
+    ...(delays.length > 0 ? [`delay (${delays.join(', ')})`] : []),
+  ];
+  return gains.length > 0 ? ` Its gain here is ${gains.join(' and ')}, not rate.` : '';
 }
 
 function total(values: Readonly<Record<string, number>> | readonly number[]): number {

@@ -8,7 +8,7 @@ const runs = (rates: number[], cpu: number, more = {}) =>
     load,
     bits: 2e9,
     bitsPerSecond: (more[load] ?? rates).map((rate) => rate * 1e6),
-    idleTrips: [1, 2, 9],
+    idleTrips: more.idleTrips ?? [1, 2, 9],
     loadedTrips: [4, 6],
     cpuSeconds: { here: cpu, peer: cpu },
     isGeneratorLimited: more.isGeneratorLimited,
@@ -38,6 +38,14 @@ test.for([
   [
     'There is no clear difference in speed here, but the load generator, not the path, was the limit; the tunnel takes about the same CPU per gigabit.',
     runs([100], 4, { isGeneratorLimited: true }),
+  ],
+  [
+    'There is no clear difference in speed here; the tunnel takes 50% less CPU per gigabit. Its gain here is CPU and delay (50% less when idle), not rate.',
+    runs([100], 2, { idleTrips: [1] }),
+  ],
+  [
+    'Tailscale is 2.0 times as fast here; the tunnel takes about the same CPU per gigabit. Its gain here is delay (25% less when idle), not rate.',
+    runs([50], 4, { idleTrips: [1.5] }),
   ],
 ])('a verdict can be: %s', ([verdict, tunnel]) => {
   expect(against(tunnel).verdict).toBe(verdict);
