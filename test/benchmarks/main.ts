@@ -1,13 +1,18 @@
 import { crowdedHost } from './crowded-host.ts';
+import { dataPath, twoCores } from './data-path/run.ts';
+import { failover } from './failover.ts';
 import { largeAcls, unprivilegedHub } from './large-tables.ts';
 import { onDemand, watching } from './on-demand.ts';
 import { impaired, paths } from './paths.ts';
-import { failover, routes } from './routes.ts';
+import { saturated } from './saturated.ts';
 import { crowd, idle, peers, starvedHub } from './scale.ts';
-import { saturated, throughput, vmThroughput } from './throughput.ts';
 import { original, outage, postQuantum, upgrade, vmUpgrade } from './timing.ts';
 
 const BENCHMARKS = {
+  'data-path': () => dataPath(),
+  'data-path-arm64': () => dataPath('arm64'),
+  'data-path-sid': () => dataPath('sid'),
+  'two-cores': twoCores,
   upgrade,
   'vm-upgrade': vmUpgrade,
   'post-quantum': postQuantum,
@@ -22,10 +27,7 @@ const BENCHMARKS = {
   'large-acls': largeAcls,
   'unprivileged-hub': unprivilegedHub,
   original,
-  throughput,
-  'vm-throughput': vmThroughput,
   saturated,
-  routes,
   failover,
   paths,
   impaired,

@@ -39,24 +39,13 @@ export function median(values: number[]) {
   return (sorted[(sorted.length - 1) >> 1] + sorted[sorted.length >> 1]) / 2;
 }
 
-const round = (value: number) => Number(value.toPrecision(3));
+export const round = (value: number) => Number(value.toPrecision(3));
 
 /** Prints the median, and the range that it lies in. */
 export function report(what: string, values: number[], unit: string) {
   console.log(
     `| ${what} | ${round(median(values))} ${unit} | ${round(Math.min(...values))} to ${round(Math.max(...values))} | ${values.length} |`,
   );
-}
-
-/** Prints the geometric mean of ratios as a percentage, with its 95% confidence interval. */
-export function reportShare(what: string, ratios: number[]) {
-  const logs = ratios.map(Math.log);
-  const mean = logs.reduce((sum, each) => sum + each) / logs.length;
-  const variance = logs.reduce((sum, each) => sum + (each - mean) ** 2, 0) / (logs.length - 1);
-  // Student's t, to within 1%.
-  const margin = (1.96 + 2.5 / (logs.length - 1)) * Math.sqrt(variance / logs.length);
-  const [share, low, high] = [mean, mean - margin, mean + margin].map((each) => round(100 * Math.exp(each)));
-  console.log(`| ${what} | ${share} % | 95% interval: ${low} to ${high} | ${ratios.length} |`);
 }
 
 /** In milliseconds. */

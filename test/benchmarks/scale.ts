@@ -1,5 +1,6 @@
 import type { Host } from '../lab/host.ts';
 import type { Lab } from '../lab/lab.ts';
+import type { Release } from '../lab/paths.ts';
 import { BOB, peerFileText } from '../lab/peer-files.ts';
 import { sleep, until } from '../lab/until.ts';
 import {
@@ -130,48 +131,71 @@ async function moveHub(hub: Host, newAddress: string) {
   return before.filter((old) => !after.some(({ createdAt }) => createdAt === old.createdAt)).length;
 }
 
-export async function peers() {
-  await inLab(async (lab) => {
+/** Times the hub's daemon, which must have no tunnels yet, through their whole life. */
+async function measureHub(hub: Host, leaves: Host[], newAddress: string) {
+  const pid = await daemonPid(hub);
+  // A real hub has a processor of its own, not a hundredth of its peers'.
+  await hub.sh(`for id in ${pid} $(pidof tailscaled); do echo -20 > /proc/$id/autogroup; done`);
+  async function measure(action: () => Promise<unknown>) {
+    let time: number;
+    const cpu = await cpuSeconds(hub, pid, async () => {
+      time = await seconds(action);
+    });
+    // Every tailscaled reacts to the hub's new addresses.
+    await sleep(SETTLING_MS / 2);
+    return [time, cpu];
+  }
+  const allAreUp = async () =>
+    (await hub.tunnels()).filter(({ state }) => state === 'up').length === leaves.length || sleep(500, false);
+  const upgrading = await measure(() => upgradeAll(hub, leaves).then(() => until('all to be up', allAreUp, 400)));
+  let lost: number;
+  const recovering = await measure(async () => {
+    lost = await moveHub(hub, newAddress);
+  });
+  await sleep(SETTLING_MS / 2);
+  const { memory, cpu } = await footprint(hub, pid, WINDOW_SECONDS);
+  await hub.sh('wirescale down --all');
+  return [...upgrading, ...recovering, lost, memory, cpu];
+}
+
+const HUB_FIGURES = [
+  ['upgrading them all', 's'],
+  ["the daemon's CPU for that", 's'],
+  ['recovering them all', 's'],
+  ["the daemon's CPU for that", 's'],
+  ['tunnels lost', ''],
+  ['memory afterwards', 'MB'],
+  ['CPU afterwards', '% of a core'],
+];
+
+/** The peers always run this version, and the hub takes turns with version 2.0.0. */
+export function peers() {
+  return inLab(async (lab) => {
     const hub = await lab.host('hub');
     const leaves = await addLeaves(lab, hub, Number(process.env.PEERS ?? 100));
-    const pid = await daemonPid(hub);
-    // A real hub has a processor of its own, not a hundredth of its peers'.
-    await hub.sh(`for id in ${pid} $(pidof tailscaled); do echo -20 > /proc/$id/autogroup; done`);
     let moves = 0;
-    async function measure(action: () => Promise<unknown>) {
-      let time: number;
-      const cpu = await cpuSeconds(hub, pid, async () => {
-        time = await seconds(action);
-      });
-      // Every tailscaled reacts to the hub's new addresses.
-      await sleep(SETTLING_MS / 2);
-      return { time, cpu };
+    async function measureWith(version: Release | 'current') {
+      await hub.daemon.stop();
+      await hub.install(version);
+      await hub.startDaemon();
+      return measureHub(hub, leaves, `${hub.site.lan}.${100 + moves++}`);
     }
-    for (const some of [leaves.slice(0, 10), leaves]) {
-      const lost: number[] = [];
-      const results = await repeat(runs(3), async () => {
-        await measure(() => hub.sh('wirescale down --all'));
-        return {
-          Upgrading: await measure(() => upgradeAll(hub, some)),
-          Recovering: await measure(async () => lost.push(await moveHub(hub, `${hub.site.lan}.${100 + moves++}`))),
-        };
-      });
-      for (const step of ['Upgrading', 'Recovering']) {
-        report(
-          `${step} ${some.length} peers`,
-          results.map((result) => result[step].time),
-          's',
-        );
-        report(
-          "The hub daemon's CPU for that",
-          results.map((result) => result[step].cpu),
-          's',
-        );
+    function reportAll(what: string, results: number[][]) {
+      for (const [index, [figure, unit]] of HUB_FIGURES.entries()) {
+        const values = results.map((result) => result[index]);
+        report(`${leaves.length} ${what}: ${figure}`, values, unit);
       }
-      report(`Tunnels lost of ${some.length}`, lost, '');
     }
-    await sleep(SETTLING_MS);
-    await reportFootprint(`${leaves.length} tunnels`, hub, pid);
+    const results = { '2.0.0': [], current: [] };
+    for (let run = 0; run < runs(3); run++) {
+      const order = ['2.0.0', 'current'] as const;
+      for (const version of run % 2 ? order.toReversed() : order) results[version].push(await measureWith(version));
+    }
+    reportAll('configured tunnels, version 2.0.0', results['2.0.0']);
+    reportAll('configured tunnels', results.current);
+    await hub.sh('rm /etc/wirescale/leaf*.conf');
+    for (const leaf of leaves) await leaf.sh('rm /etc/wirescale/hub.conf; wirescale allow hub');
+    reportAll('transparent tunnels', await repeat(runs(3), () => measureWith('current')));
   });
 }
 

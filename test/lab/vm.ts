@@ -19,37 +19,62 @@ export async function makeLabDisk(folder: string, extras: string[], platform?: P
   return `${folder}/lab.img`;
 }
 
+export interface Computer {
+  platform?: Platform;
+  /** For the kernel. */
+  bootOptions?: string;
+  /** Counts one nanosecond for each instruction, whatever else this machine is doing. */
+  hasCountedClock?: boolean;
+  megabytes?: number;
+  cores?: number;
+}
+
 /** Boots Debian under emulation, plugged into a tap device in the router's namespace. */
-export async function startVm(
+export function startVm(
   name: string,
   router: Machine,
   tap: string,
   labDisk: string,
   macSuffix: string,
-  { bootOptions = '', platform }: { bootOptions?: string; platform?: Platform },
+  computer: Computer,
 ) {
+  return boot(name, [
+    ...['nsenter', '--net', '--target', String(router.process.pid)],
+    ...qemu(name, labDisk, computer),
+    ...['-netdev', `tap,id=lan,ifname=${tap},script=no,downscript=no`],
+    ...['-device', `virtio-net-pci,netdev=lan,romfile=,mac=52:54:00:00:${macSuffix}`],
+  ]);
+}
+
+/** A VM with no network card, for a lab that runs wholly inside it. */
+export function startClosedVm(name: string, labDisk: string, computer: Computer) {
+  return boot(name, qemu(name, labDisk, computer));
+}
+
+async function boot(name: string, command: string[]) {
+  const machine = new Machine(name, spawn('setpriv', ['--pdeathsig', 'KILL', ...command], { detached: true }));
+  await machine.booted();
+  return machine;
+}
+
+function qemu(name: string, labDisk: string, computer: Computer) {
+  const { platform, bootOptions = '', hasCountedClock, megabytes = 1024, cores = 1 } = computer;
   const image = built('image', platform);
-  const computer =
+  // With the fast string instructions, a counted clock would charge a copy one instruction for each byte.
+  const processor =
     platform === 'arm64'
       ? ['qemu-system-aarch64', '-machine', 'virt', '-cpu', 'cortex-a72']
-      : ['qemu-system-x86_64', '-cpu', 'max'];
+      : ['qemu-system-x86_64', '-cpu', hasCountedClock ? 'max,-erms,-fsrm' : 'max'];
   const drive = (file: string) => ['-drive', `file=${file},format=raw,if=virtio,snapshot=on,cache=unsafe`];
   const kernelLine = `root=/dev/vda rw console=ttyS0 quiet mitigations=off net.ifnames=0 systemd.hostname=${name} ${bootOptions}`;
-  const qemu = [
-    ...[...computer, '-accel', 'tcg', '-m', '1024', '-nodefaults', '-display', 'none'],
+  return [
+    ...[...processor, '-accel', 'tcg', '-m', String(megabytes), '-smp', String(cores)],
+    ...(hasCountedClock ? ['-icount', 'shift=0'] : []),
+    ...['-nodefaults', '-display', 'none', '-device', 'virtio-rng-pci'],
     ...['-kernel', `${image}/kernel`, '-initrd', `${image}/initrd`, '-append', kernelLine],
     ...drive(`${image}/disk`),
     ...drive(labDisk),
-    ...['-netdev', `tap,id=lan,ifname=${tap},script=no,downscript=no`],
-    ...['-device', `virtio-net-pci,netdev=lan,romfile=,mac=52:54:00:00:${macSuffix}`, '-device', 'virtio-rng-pci'],
     ...['-chardev', 'stdio,id=agent,signal=off', '-device', 'virtio-serial-pci'],
     ...['-device', 'virtserialport,chardev=agent,name=lab', '-serial', 'null'],
   ];
-  const inRouter = ['nsenter', '--net', '--target', String(router.process.pid)];
-  const machine = new Machine(
-    name,
-    spawn('setpriv', ['--pdeathsig', 'KILL', ...inRouter, ...qemu], { detached: true }),
-  );
-  await machine.booted();
-  return machine;
 }

@@ -1,0 +1,32 @@
+// Runs inside a VM of two cores. Usage: ROUNDS. Prints what the second core adds to a hub's rate, as lines of JSON.
+import { readFileSync, writeFileSync } from 'node:fs';
+import { inLab } from '../measure.ts';
+import { sample } from './sample.ts';
+import { setUp } from './scene.ts';
+
+const LOAD = { title: 'Four clients', figure: 'rate', link: {}, iperf3: '--time 5' } as const;
+
+const busyTicks = () =>
+  [...readFileSync('/proc/stat', 'utf8').matchAll(/^cpu\d (.*)/gm)].map(([, ticks]) => {
+    const [user, nice, system, , , irq, softirq] = ticks.split(' ').map(Number);
+    return user + nice + system + irq + softirq;
+  });
+const setSecondCore = (isOn: boolean) => writeFileSync('/sys/devices/system/cpu/cpu1/online', isOn ? '1' : '0');
+
+await inLab(async (lab) => {
+  const network = await setUp(lab, { clients: 4, loads: [] });
+  for (const way of ['wireguard', 'tunnel'] as const) {
+    await network.take(way);
+    for (let round = 0; round < Number(process.argv[2]); round++) {
+      setSecondCore(false);
+      const onOne = await sample(network, LOAD);
+      setSecondCore(true);
+      const before = busyTicks();
+      const onTwo = await sample(network, LOAD);
+      const [first, second] = busyTicks().map((ticks, core) => ticks - before[core]);
+      console.log(
+        JSON.stringify({ way, gain: onTwo / onOne, idlerShare: (100 * Math.min(first, second)) / (first + second) }),
+      );
+    }
+  }
+});
