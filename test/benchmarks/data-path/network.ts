@@ -90,10 +90,10 @@ export class Network {
       for (const client of clients) await client.sh('wirescale down hub');
       for (const host of hosts) await host.daemon.stop();
     }
-    if (this.way === 'wireguard') for (const client of clients) await client.sh('ip rule delete priority 100');
+    if (this.way === 'wireguard') for (const host of hosts) await host.sh('ip rule delete priority 5260');
     this.way = way;
-    if (way === 'wireguard')
-      for (const client of clients) await client.sh(`ip rule add priority 100 to ${SUBNET} lookup 100`);
+    // This comes after the rules for Tailscale's own packets, which would otherwise find a path through plain WireGuard.
+    if (way === 'wireguard') for (const host of hosts) await host.sh('ip rule add priority 5260 lookup 100');
     if (way !== 'tunnel') return;
     for (const host of hosts) await host.startDaemon();
     for (const client of clients) await client.sh('wirescale upgrade hub');
@@ -127,13 +127,13 @@ export class Network {
   /** As wg-quick would make it. */
   private async makeWireGuard(mtu: number) {
     const create = (address: string) => `umask 077; wg genkey >/run/key; ip link add wg mtu ${mtu} type wireguard
-      wg set wg listen-port 51820 private-key /run/key; ip address add ${address}/24 dev wg; ip link set wg up
-      wg pubkey </run/key`;
+      wg set wg listen-port 51820 private-key /run/key; ip address add ${address} dev wg; ip link set wg up
+      ip route add 10.9.0.0/24 dev wg table 100; wg pubkey </run/key`;
     const hubKey = await this.hub.sh(create('10.9.0.100'));
     for (const [index, client] of this.clients.entries()) {
       const key = await client.sh(create(`10.9.0.${index + 1}`));
       await client.sh(`wg set wg peer ${hubKey} allowed-ips 0.0.0.0/0 endpoint 10.1.${index}.1:51820
-        ip route add default dev wg table 100`);
+        ip route add ${SUBNET} dev wg table 100`);
       await this.hub.sh(`wg set wg peer ${key} allowed-ips 10.9.0.${index + 1} endpoint 10.1.${index}.2:51820`);
     }
   }
