@@ -18,6 +18,8 @@ export const dropIcmp = (host: Host | Machine) =>
 export async function largerPair(lab: Lab, options: HostOptions = {}) {
   const { alice, bob } = await lab.transparentPair(options);
   for (const { site } of [alice, bob]) await Promise.all([site.drop(ICMP), site.shape({ direct: 40, relay: 40 })]);
+  // A veth would pass tailscaled's batches whole, and a router that drops by size would take each for one packet.
+  await bob.sh('ip link set eth0 gso_max_segs 1');
   await alice.sh('wirescale upgrade bob');
   await Promise.all([awaitTcpMtu(alice, bob, 1440), awaitTcpMtu(bob, alice, 1440)]);
   return { alice, bob };

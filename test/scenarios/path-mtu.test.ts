@@ -37,7 +37,6 @@ scenario("open connections outlive the sender's daemon hanging", async ({ lab })
   const downloads = await startDownloads(alice, bob);
   await downloads.moveWith(1440);
   // Tailscale's own path is too narrow for these packets, so they have to shrink.
-  await bob.sh('ip link set eth0 gso_max_segs 1');
   await bob.site.drop('udp sport 41641 meta length > 1400');
   bob.daemon.signal('SIGSTOP');
   await downloads.moveWith(1280);
