@@ -56,11 +56,14 @@ export class TcpMtu {
 
   private probe(agenda: Agenda): void {
     const { limit, proved } = this;
-    const mayGrow = proved < limit && (this.retry.failures === 0 || this.counters.hasTraffic(agenda.now));
+    const isFirst = this.retry.failures === 0;
+    const mayGrow = proved < limit && (isFirst || this.counters.hasTraffic(agenda.now));
     if (this.isInDoubt && proved > TAILSCALE_MTU) {
       if (agenda.start('try-sizes')) this.trying = [proved];
-    } else if (mayGrow && agenda.start('try-sizes', this.retry.readyAt))
-      this.trying = [limit, ...USUAL_SIZES.filter((size) => size > proved && size < limit)];
+    } else if (mayGrow && agenda.start('try-sizes', this.retry.readyAt)) {
+      // The limit nearly always passes, and a thin line would feel a probe of every size.
+      this.trying = [limit, ...(isFirst ? [] : USUAL_SIZES.filter((size) => size > proved && size < limit))];
+    }
   }
 
   /** `passed` is undefined if smaller probes were lost too, which says nothing of the sizes. */

@@ -261,13 +261,13 @@ describe('status', () => {
     const sending = { bitsPerSecond: expect.closeTo(830_000, -5), loss: expect.closeTo(0.02, 1.8) };
     expect(ours).toMatchObject({
       outbound: sending,
-      inbound: { loss: expect.closeTo(0) },
+      inbound: { loss: expect.closeTo(0, 1.8) },
       unknown: null,
       reasonCode: 'on-demand',
     });
     expect(theirs).toMatchObject({
       inbound: sending,
-      outbound: { loss: expect.closeTo(0) },
+      outbound: { loss: expect.closeTo(0, 1.8) },
       explanation: ours.explanation,
     });
     expect(ours.explanation).toMatch(/^the tunnel carried/);

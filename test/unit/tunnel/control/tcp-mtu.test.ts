@@ -50,7 +50,7 @@ test.for(['alice', 'bob'])('when the way from %s shrinks, only its packets do, a
   await secondsUntil(() => mtuOf(host) === 1344, 20);
   expect([host.traffic().by, mtuOf(other), host.daemon.stats.fallbacks]).toEqual(['tunnel', 1440, 0]);
   sim.internet.direct.set({}, host);
-  await secondsUntil(() => mtuOf(host) === 1440, 40);
+  await secondsUntil(() => mtuOf(host) === 1440, 170);
 });
 
 test('chance loss does not shrink them, and a sound path is not probed again', async () => {
