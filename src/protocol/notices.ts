@@ -88,8 +88,8 @@ export const noticeSchema = z.discriminatedUnion('type', [
     gate: z.optional(gateReportSchema),
     /** Why the sender's own end cannot carry traffic. */
     obstacle: z.optional(reasonSchema),
-    /** The largest packet that has been proved to get from the sender to the receiver. */
-    tcpMtu: z.optional(integerSchema(TAILSCALE_MTU, 65535)),
+    /** Rises each time that the sender finds a size of packet that does not get through. */
+    sizeLosses: z.optional(amount),
     /** From the leader. `proofs` rises as each proof begins. */
     verdict: z.optional(
       z.object({

@@ -42,8 +42,8 @@ export class Fallback {
   private peerState: PeerState | undefined;
   /** The last `state` that this host has sent, as text. */
   private announced = '';
-  /** The sum of the two hosts' TCP MTUs, which falls when either does. */
-  private tcpMtus = 0;
+  /** The sum of the two hosts' `sizeLosses`. */
+  private sizeLosses = 0;
   /** An older peer has been told to fall back, and has not yet been tested again. */
   private isOldPeerHeldBack = false;
 
@@ -167,11 +167,11 @@ export class Fallback {
     else this.leadOldPeer(agenda);
   }
 
-  /** Once either host has given up a size, what was lost of such packets no longer speaks against the tunnel. */
+  /** Packets and probes that were lost for being too large say nothing against the tunnel. */
   private forgiveLargerPackets({ now }: Agenda): void {
-    const before = this.tcpMtus;
-    this.tcpMtus = this.tcpMtu.proved + (this.peerState?.tcpMtu ?? TAILSCALE_MTU);
-    if (this.tcpMtus >= before || this.follows || this.standing.fault) return;
+    const before = this.sizeLosses;
+    this.sizeLosses = this.tcpMtu.sizeLosses + (this.peerState?.sizeLosses ?? 0);
+    if (this.sizeLosses <= before || this.follows || this.standing.fault) return;
     this.proofs.interrupt();
     this.speed.interrupt(now);
     this.standing.beginAnew(now);
@@ -218,7 +218,7 @@ export class Fallback {
       gate,
       obstacle,
       verdict,
-      tcpMtu: this.tcpMtu.proved,
+      sizeLosses: this.tcpMtu.sizeLosses,
     } as const;
     const text = JSON.stringify(notice);
     if (text === this.announced) return;

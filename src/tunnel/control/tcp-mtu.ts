@@ -21,6 +21,8 @@ export class TcpMtu {
   proved = TAILSCALE_MTU;
   /** The sizes of the probes under way. */
   trying: readonly number[] = [];
+  /** How many tries have found a size that does not get through. */
+  sizeLosses = 0;
   private path: Tunnel['path'] | undefined;
   private isInDoubt = false;
   private readonly retry = new Backoff(PROBES.largerRetry);
@@ -71,6 +73,7 @@ export class TcpMtu {
     const { proved, trying, tunnel } = this;
     if (trying.length === 0) return;
     this.isInDoubt = false;
+    if (passed && passed.length < trying.length) this.sizeLosses++;
     if (!trying.includes(proved)) {
       this.proved = Math.max(proved, ...(passed ?? []));
       if (this.proved < this.limit) this.retry.fail(agenda.now);

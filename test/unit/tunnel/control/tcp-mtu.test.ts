@@ -48,6 +48,8 @@ test.for(['alice', 'bob'])('when the way from %s shrinks, only its packets do, a
   sim.internet.direct.set({ mtu: 1410 }, host);
   expect(await secondsUntil(() => mtuOf(host) === 1280, 20)).toBeLessThan(3);
   await secondsUntil(() => mtuOf(host) === 1344, 20);
+  // The search for a larger size goes on, and its lost probes must not count against the tunnel.
+  await pass(20);
   expect([host.traffic().by, mtuOf(other), host.daemon.stats.fallbacks]).toEqual(['tunnel', 1440, 0]);
   sim.internet.direct.set({}, host);
   await secondsUntil(() => mtuOf(host) === 1440, 170);

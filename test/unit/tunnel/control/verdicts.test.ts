@@ -158,7 +158,7 @@ test("the follower proves nothing, and does as the leader's verdict says", () =>
   const rig = follower({ lifespan: 'on-demand' });
   expect([rig.controller.traffic.reason.text, rig.announced]).toEqual([
     'so I say',
-    [{ type: 'state', gate: GATE, tcpMtu: 1280 }],
+    [{ type: 'state', gate: GATE, sizeLosses: 0 }],
   ]);
   rig.tell(verdict('trial', 'trial'));
   expect([rig.controller.traffic.reason, rig.controller.fault]).toEqual([
