@@ -1,17 +1,33 @@
 import { expect, test } from 'vitest';
 import { join, text, u32 } from '../../../src/host/netlink/attributes.ts';
 import { createReconciler, failureFor } from '../../../src/host/reconciler.ts';
-import { HOP_LINK, LINK_GROUP } from '../../../src/routing/numbers.ts';
+import { HOP_LINK, LINK_GROUP, TABLE } from '../../../src/routing/numbers.ts';
 import { splicePlan, wantedWith } from '../support/hosts.ts';
 
-const RTM = { GETLINK: 18, DELQDISC: 37, GETQDISC: 38, NEWTFILTER: 44, DELTFILTER: 45, GETTFILTER: 46 };
+const RTM = {
+  GETLINK: 18,
+  NEWROUTE: 24,
+  DELROUTE: 25,
+  DELQDISC: 37,
+  GETQDISC: 38,
+  NEWTFILTER: 44,
+  DELTFILTER: 45,
+  GETTFILTER: 46,
+};
 const [HOP, ALICE] = [10, 11];
 const words = (...values: number[]) => Buffer.from(Uint32Array.from(values).buffer);
 const refusal = (code: string) => Object.assign(new Error(code), { code });
 
 /** A reconciler on a kernel that has the hop, and alice's link as the only one on the shared tc block. */
-async function splicedKernel(routing = {}) {
-  const kernel = { hasLink: true, isOnBlock: true, refuses: [], hopFilters: [], onLoad: () => undefined };
+async function splicedKernel(routing = {}, { present = [], wanted = [] } = {}) {
+  const kernel = {
+    quickRequests: [],
+    hasLink: true,
+    isOnBlock: true,
+    refuses: [],
+    hopFilters: [],
+    onLoad: () => undefined,
+  };
   const link = (index: number, name: string) =>
     join([words(0, index, 1, 0), text(3, name), u32(4, 60), u32(27, LINK_GROUP)]);
   const clsact = (index: number, block?: Buffer) =>
@@ -24,6 +40,7 @@ async function splicedKernel(routing = {}) {
       if (type === RTM.GETLINK) return [link(HOP, HOP_LINK), ...(kernel.hasLink ? [link(ALICE, 'alice')] : [])];
       return type === RTM.GETQDISC ? [clsact(HOP), ...(hasBlock() ? [clsact(ALICE, u32(13, LINK_GROUP))] : [])] : [];
     },
+    quickRequest: async (type: number) => kernel.quickRequests.push(type),
     async request(type: number, [header]) {
       if (type === RTM.DELTFILTER)
         kernel.hopFilters = kernel.hopFilters.filter((handle) => handle !== header.readUInt32LE(8));
@@ -36,9 +53,9 @@ async function splicedKernel(routing = {}) {
   const plan = await splicePlan({}, { links: ['alice'], ruledLinks: ['alice'], ...routing });
   const reconcile = createReconciler({
     route,
-    wanted: (host) => wantedWith(host, [plan], { links: ['alice'] }),
+    wanted: (host) => wantedWith(host, [plan, { routes: wanted }], { links: ['alice'] }),
     ownAddresses: () => [],
-    routing: { ownRoutes: async () => [], mainRoutes: async () => [], uplinkRoutes: async () => [] },
+    routing: { ownRoutes: async () => present, mainRoutes: async () => [], uplinkRoutes: async () => [] },
     loadTables: async (tables) => kernel.onLoad(tables),
     accepts: { ensure: async () => false },
     sysctls: { restoreAllBut: async () => false },
@@ -94,4 +111,16 @@ test("failing to cut a tunnel off, or to load the gate meanwhile, is that tunnel
     [['alice'], "Could not load the gate's rules: nft failed."],
     [['alice'], 'Could not cut alice off from the gate: EPERM.'],
   ]);
+});
+
+test('a route whose MTU changes is replaced and not then deleted, which in IPv6 would take the new one', async () => {
+  const route = { destination: 'fd7a::2/128', device: 'alice', linkIndex: ALICE, table: TABLE.largerTcp, mtu: 1440 };
+  async function requestsFor(wanted: object[]) {
+    const { kernel, reconcile } = await splicedKernel({}, { present: [route], wanted });
+    await reconcile();
+    return kernel.quickRequests;
+  }
+  expect(await requestsFor([route])).toEqual([]);
+  expect(await requestsFor([{ ...route, mtu: 1280 }])).toEqual([RTM.NEWROUTE]);
+  expect(await requestsFor([])).toEqual([RTM.DELROUTE]);
 });

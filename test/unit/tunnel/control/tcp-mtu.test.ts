@@ -85,3 +85,22 @@ test('traffic on Tailscale has its MTU, and a tunnel that did harm returns witho
   await pass(10);
   expect(mtuOf(alice)).toBe(1280);
 });
+
+test('while traffic is only diverted, the route has the MTU of Tailscale, and the proof stands', async () => {
+  const { alice } = await pair();
+  const sizes = [];
+  for (const path of ['tailscale', undefined]) {
+    alice.daemon.controllers.tell(alice.tunnels[0], { type: 'measuring', path });
+    await pass(0.01);
+    sizes.push(mtuOf(alice));
+  }
+  expect(sizes).toEqual([1280, 1440]);
+});
+
+test('probes that their route would fragment prove nothing', async () => {
+  const { alice, bob } = await pair(({ alice }) => {
+    const { wayOut } = alice.daemon.queries;
+    alice.daemon.queries.wayOut = async (flow) => (flow.sourcePort === 642 ? { mtu: 1280 } : wayOut(flow));
+  });
+  expect([alice, bob].map(mtuOf)).toEqual([1280, 1440]);
+});
