@@ -1,5 +1,17 @@
 // The loads, by the network that each needs.
-import type { Link } from './network.ts';
+
+export interface Link {
+  /** False models a card that hands the kernel each packet by itself. */
+  hasGro?: boolean;
+  /** Interrupts wait up to 100 µs for more packets, as on most cards under load. */
+  coalesces?: boolean;
+  /** The card's rx-gro-list, which batches WireGuard's packets too. */
+  hasGroList?: boolean;
+  /** Each end drops one in so many of the packets that arrive. */
+  losesOneIn?: number;
+  /** The arguments of a tbf qdisc on each end. */
+  shaper?: string;
+}
 
 export interface Load {
   title: string;
@@ -19,6 +31,8 @@ export interface Scene {
   /** For plain WireGuard, if not what wg-quick would choose. */
   wireGuardMtu?: number;
   hasThousandRules?: boolean;
+  /** Tailscale finds no direct path, and uses the lab's DERP server, which is close by and sets no limit. */
+  isRelayed?: boolean;
   /** What the hub is to its clients. */
   role?: 'subnet-router' | 'exit-node';
   /** It tries something that wirescale does not do, so the chart leaves it out. */
@@ -33,6 +47,13 @@ const shaped = (mbits: number, burst: string) => ({ shaper: `rate ${mbits}mbit b
 const PACED = { figure: 'cost', iperf3: '--time 2' } as const;
 
 export const SCENES: Record<string, Scene> = {
+  relayed: {
+    isRelayed: true,
+    loads: [
+      { ...BULK, title: 'One flow, where Tailscale relays' },
+      { title: 'Ping, where Tailscale relays', figure: 'trip', link: {}, program: 'ping' },
+    ],
+  },
   pair: {
     loads: [
       { ...BULK, title: 'One TCP flow' },

@@ -4,6 +4,7 @@ import type { Lab } from '../../lab/lab.ts';
 import { cable } from '../../lab/site.ts';
 import { sleep, until } from '../../lab/until.ts';
 import { repeat } from '../measure.ts';
+import type { Link, Scene } from './loads.ts';
 
 export const WAYS = ['tailscale', 'wireguard', 'tunnel'] as const;
 export type Way = (typeof WAYS)[number];
@@ -14,19 +15,6 @@ const WIREGUARD_OVERHEAD = 80;
 /** A new daemon collects what its start-up left within this time, which is no cost of the traffic. */
 const SETTLING_MS = 20_000;
 
-export interface Link {
-  /** False models a card that hands the kernel each packet by itself. */
-  hasGro?: boolean;
-  /** Interrupts wait up to 100 µs for more packets, as on most cards under load. */
-  coalesces?: boolean;
-  /** The card's rx-gro-list, which batches WireGuard's packets too. */
-  hasGroList?: boolean;
-  /** Each end drops one in so many of the packets that arrive. */
-  losesOneIn?: number;
-  /** The arguments of a tbf qdisc on each end. */
-  shaper?: string;
-}
-
 export class Network {
   way: Way = 'tailscale';
   private link = '';
@@ -34,16 +22,20 @@ export class Network {
   private constructor(
     readonly hub: Host,
     readonly clients: Host[],
+    private readonly isRelayed: boolean,
   ) {}
 
-  static async make(lab: Lab, clientCount: number, mtu: number, wireGuardMtu = mtu - WIREGUARD_OVERHEAD) {
+  static async make(lab: Lab, scene: Scene) {
+    const { clients: clientCount = 1, mtu = 1500, wireGuardMtu = mtu - WIREGUARD_OVERHEAD, isRelayed = false } = scene;
     const site = await lab.site('cone');
     const [hub, ...clients] = await repeat(1 + clientCount, (number) =>
       lab.host(number ? `client${number}` : 'hub', site, { daemon: false }),
     );
     // The hosts reach the control server by the site's LAN, but not each other.
     await site.router.sh('cd /sys/class/net; for port in port*; do bridge link set dev $port isolated on; done');
-    const network = new Network(hub, clients);
+    const network = new Network(hub, clients, isRelayed);
+    for (const host of isRelayed ? network.hosts : [])
+      await host.sh('ip rule add priority 5200 to 10.1.0.0/16 ipproto udp dport 41641 unreachable');
     for (const [index, client] of clients.entries()) await cable(hub.machine, `to${index}`, client.machine, 'eth1');
     // Left as it is, a veth passes whole batches of 64 kB, which no cable does.
     await network.onEachEnd(
@@ -53,7 +45,7 @@ export class Network {
     // The README's two lines, so that the tunnel pays for the counters of `on-demand` too.
     for (const host of network.hosts) await host.write('/etc/wirescale/daemon.ini', 'accept = *\non-demand = *\n');
     await network.makeWireGuard(wireGuardMtu);
-    for (const client of clients) await network.awaitDirectPath(client);
+    for (const client of clients) await network.awaitTailscalePath(client);
     return network;
   }
 
@@ -102,11 +94,12 @@ export class Network {
     await sleep(SETTLING_MS);
   }
 
-  /** The bytes that the clients have exchanged by the present way, and over their veths. */
+  /** The bytes that the clients have exchanged by the present way, and over the veths that it should take. */
   async bytes() {
     const link = { tailscale: 'tailscale0', tunnel: 'hub', wireguard: 'wg' }[this.way];
+    const wire = this.isRelayed && this.way === 'tailscale' ? 'eth0' : 'eth1';
     const counts = await repeat(this.clients.length, async (index) =>
-      (await this.clients[index].sh(`cat /sys/class/net/{${link},eth1}/statistics/{r,t}x_bytes`)).split('\n'),
+      (await this.clients[index].sh(`cat /sys/class/net/{${link},${wire}}/statistics/{r,t}x_bytes`)).split('\n'),
     );
     const sum = (first: number) => counts.reduce((all, each) => all + Number(each[first]) + Number(each[first + 1]), 0);
     return [sum(0), sum(2)];
@@ -119,9 +112,10 @@ export class Network {
     }
   }
 
-  private async awaitDirectPath(client: Host) {
+  private async awaitTailscalePath(client: Host) {
     const ping = `tailscale ping -c 1 --timeout 1s ${this.hub.tailnetAddress}`;
-    await until('Tailscale to use the veth', async () => (await client.run(ping)).stdout.includes('via 10.1.'), 120);
+    const via = this.isRelayed ? 'via DERP' : 'via 10.1.';
+    await until(`Tailscale to go ${via}`, async () => (await client.run(ping)).stdout.includes(via), 120);
   }
 
   /** As wg-quick would make it. */

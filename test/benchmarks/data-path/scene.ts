@@ -7,8 +7,9 @@ import type { Scene } from './loads.ts';
 import { Network, SERVER, SUBNET } from './network.ts';
 import { startServers } from './sample.ts';
 
-export async function setUp(lab: Lab, { clients = 1, mtu = 1500, wireGuardMtu, hasThousandRules, role }: Scene) {
-  const network = await Network.make(lab, clients, mtu, wireGuardMtu);
+export async function setUp(lab: Lab, scene: Scene) {
+  const { clients = 1, hasThousandRules, role } = scene;
+  const network = await Network.make(lab, scene);
   const { hub } = network;
   if (hasThousandRules) for (const host of network.hosts) await lab.control.setFilter(host, THOUSAND_RULES);
   if (!role) return startServers(hub.machine, clients).then(() => network);
