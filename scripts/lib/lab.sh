@@ -55,7 +55,7 @@ prepare_namespace_hosts() {
   mkdir -p "$WIRESCALE_LAB_CACHE"
   apt_install iproute2 nftables iptables conntrack wireguard-go wireguard-tools iputils-ping socat procps \
     dnsmasq-base bind9-dnsutils iperf3 zsh fish curl strace
-  unpack miniupnpd-nftables openresolv
+  unpack miniupnpd-nftables openresolv prometheus
   provide_node
   install_node_modules
   cached programs provide_go

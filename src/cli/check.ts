@@ -3,10 +3,12 @@ import { printable } from '../common/text.ts';
 import { checkFile, installedFiles } from '../config/check.ts';
 import { formatProblem } from '../config/problem.ts';
 import { print, printJson } from './output.ts';
+import { listPeers } from './without-daemon.ts';
 
 export async function check(files: readonly string[], { json }: { json?: boolean }): Promise<void> {
   const paths = files.length > 0 ? files : await installedFiles();
-  const verdicts = await Promise.all(paths.map(async (path) => [path, await checkFile(path)] as const));
+  const listNodes = () => listPeers({ withSelf: true });
+  const verdicts = await Promise.all(paths.map(async (path) => [path, await checkFile(path, listNodes)] as const));
 
   if (json) printJson(files.length === 1 ? verdicts[0]?.[1] : { files: Object.fromEntries(verdicts) });
   else if (paths.length === 0) print(`There are no files in ${CONFIG_DIR} to check.`);

@@ -48,7 +48,7 @@ export async function ask<C extends Command>(request: RequestOf<C>, path = CONTR
 }
 
 /** A read-only request. It tries the control socket first, since only that one makes systemd start the daemon. */
-export function query<C extends 'status' | 'metrics' | 'pid'>(request: RequestOf<C>): Promise<Outcome<C>> {
+export function query<C extends 'status' | 'history' | 'metrics' | 'pid'>(request: RequestOf<C>): Promise<Outcome<C>> {
   return ask<C>(request).catch((error: unknown) => {
     if (error instanceof WirescaleError && error.code === 'permission-denied') return ask<C>(request, STATUS_SOCKET);
     throw error;

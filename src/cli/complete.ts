@@ -1,9 +1,22 @@
 import type { Command } from 'commander';
 import { query } from './client.ts';
 import { print } from './output.ts';
-import { listPeers } from './peers.ts';
+import { listPeers } from './without-daemon.ts';
 
-const TAKES_A_PEER = ['upgrade', 'doctor', 'bench', 'allow', 'disallow', 'forget'];
+const TAKES_A_PEER = [
+  'upgrade',
+  'doctor',
+  'bench',
+  'enable',
+  'allow',
+  'disallow',
+  'forget',
+  'pause',
+  'resume',
+  'peers',
+  'history',
+  'ping',
+];
 const TAKES_A_TUNNEL = ['down', 'recover', 'exit-node', 'status'];
 
 /** For the shells' completion scripts: prints what the last of the words so far could become. */

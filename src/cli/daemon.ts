@@ -29,7 +29,11 @@ export async function start(options: DaemonOptions): Promise<void> {
 export async function stop({ isQuiet = false } = {}): Promise<void> {
   requireRoot('stop the daemon');
   const wasRunning = (await stopUnits().catch(failingTo('stop the units'))) || (await stopProcess());
-  if (!isQuiet) print(wasRunning ? 'The daemon has stopped. Its tunnels stay up.' : 'The daemon was not running.');
+  if (isQuiet) return;
+  if (!wasRunning) return print('The daemon was not running.');
+  print(
+    'The daemon has stopped. Configured tunnels stay up. The traffic of transparent ones goes by Tailscale until it is back.',
+  );
 }
 
 export async function reload(): Promise<void> {

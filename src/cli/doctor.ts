@@ -1,6 +1,7 @@
 import { version } from '../../package.json';
 import { toWirescaleError } from '../common/errors.ts';
 import { printable } from '../common/text.ts';
+import { callsForTransparentTunnels, type DaemonSettings } from '../config/daemon-file.ts';
 import { listVersions, recentLog } from '../features/doctor/bug-report.ts';
 import { examine, type Finding, failure, findingFrom, ok, warning } from '../features/doctor/finding.ts';
 import { checkHost } from '../features/doctor/host-checks.ts';
@@ -10,8 +11,8 @@ import { ask, query } from './client.ts';
 import { describeHost, readHostFacts } from './host-facts.ts';
 import { terminalWidth, wrap } from './layout.ts';
 import { paint, print, printJson } from './output.ts';
-import { settingsOrDefaults } from './peers.ts';
-import { adviceOnMtu } from './status-text.ts';
+import { adviceOnMtu, describeHolds } from './status-text.ts';
+import { settingsOrDefaults } from './without-daemon.ts';
 
 const SIGNS = { ok: ['green', 'ok  '], warning: ['yellow', 'warn'], failure: ['red', 'FAIL'] } as const;
 
@@ -20,7 +21,7 @@ export async function doctor(peer: string | undefined, { json }: { json?: boolea
   const [host, checks, daemon] = await Promise.all([
     readHostFacts(),
     checkHost(settings, process.geteuid?.() === 0),
-    examine('Daemon', (check) => checkDaemon(check, peer)),
+    examine('Daemon', (check) => checkDaemon(check, peer, settings)),
   ]);
   const findings = [ok('Host', `wirescale ${version} on ${describeHost(host)}.`), ...checks, ...daemon];
   const isWell = findings.every(({ status }) => status !== 'failure');
@@ -42,14 +43,19 @@ export async function doctor(peer: string | undefined, { json }: { json?: boolea
   }
 }
 
-async function checkDaemon(check: string, peer: string | undefined): Promise<Finding[]> {
+async function checkDaemon(check: string, peer: string | undefined, settings: DaemonSettings): Promise<Finding[]> {
   const running = (await query({ command: 'pid' })).result.version;
-  const { tunnels, exitNode } = (await query({ command: 'status' })).result;
+  const { tunnels, exitNode, holds = [] } = (await query({ command: 'status' })).result;
   const findings = [
     running === version
       ? ok(check, 'Running.')
       : warning(check, `It is still version ${running}.`, 'Run "sudo systemctl restart wirescaled".'),
     ...tunnels.flatMap(checkTunnel),
+    // On a host that has no automatic tunnels anyway, a "down" stands in nothing's way.
+    ...describeHolds(
+      holds.filter(({ kind }) => kind === 'pause' || callsForTransparentTunnels(settings)),
+      Date.now(),
+    ).map(({ message, hint }) => warning('Holds', message, hint)),
   ];
   if (exitNode?.state === 'blocked') {
     findings.push(

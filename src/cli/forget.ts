@@ -8,8 +8,8 @@ import { isCalled } from '../tailnet/identity.ts';
 import { knownTailnetSchema, latestOf } from '../tailnet/known-tailnets.ts';
 import { createPins } from '../tailnet/pins.ts';
 import { print } from './output.ts';
-import { listPeers } from './peers.ts';
 import { requireRoot } from './root.ts';
+import { listPeers } from './without-daemon.ts';
 
 export async function forget(written: string): Promise<void> {
   requireRoot('forget a peer');

@@ -2,6 +2,7 @@
 import { isIP, SocketAddress } from 'node:net';
 import { InvalidArgumentError } from 'commander';
 import { INTERFACE_FORMAT, INTERFACE_RULE } from '../common/formats.ts';
+import { durationRule, parseDuration } from '../common/text.ts';
 
 export function interfaceName(text: string): string {
   if (!INTERFACE_FORMAT.test(text)) throw new InvalidArgumentError(`A name is ${INTERFACE_RULE}.`);
@@ -12,6 +13,15 @@ export function wholeNumber(min: number, max: number): (text: string) => number 
   return (text) => {
     if (/^\d+$/.test(text) && Number(text) >= min && Number(text) <= max) return Number(text);
     throw new InvalidArgumentError(`It must be a whole number from ${min} to ${max}.`);
+  };
+}
+
+/** In seconds. */
+export function duration(min: number, max: number): (text: string) => number {
+  return (text) => {
+    const seconds = parseDuration(text);
+    if (seconds >= min && seconds <= max) return seconds;
+    throw new InvalidArgumentError(`It must be ${durationRule(min, max)}.`);
   };
 }
 

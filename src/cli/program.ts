@@ -1,13 +1,15 @@
 // The command line's grammar. Each command imports its own code when it runs.
 import { Command, Option } from 'commander';
 import { version } from '../../package.json';
-import { MAX_RUN_SECONDS } from '../protocol/limits.ts';
+import { MAX_PAUSE_SECONDS, MAX_PINGS, MAX_RUN_SECONDS } from '../protocol/limits.ts';
 import type { BenchOptions } from './bench.ts';
 import type { DaemonOptions } from './daemon.ts';
 import type { DownOptions } from './down.ts';
 import { addExamples } from './examples.ts';
 import type { ExitNodeOptions } from './exit-node.ts';
-import { interfaceName, moreAddresses, tries, wholeNumber } from './options.ts';
+import { duration, interfaceName, moreAddresses, tries, wholeNumber } from './options.ts';
+import type { PauseOptions } from './pause.ts';
+import type { PingOptions } from './ping.ts';
 import type { SetupOptions } from './setup.ts';
 import type { StatusOptions } from './status.ts';
 import { withTunnelSwitches } from './tunnel-switches.ts';
@@ -22,6 +24,12 @@ export const program = new Command('wirescale')
   .showHelpAfterError(SEE_THE_USAGE)
   .configureHelp({ showGlobalOptions: true })
   .exitOverride();
+
+program
+  .command('enable')
+  .description('have tunnels wherever there is sustained traffic: adds to "accept" and "on-demand" in daemon.ini')
+  .argument('[who...]', "a peer's name or address, tag:NAME or user:LOGIN (default: all peers)")
+  .action(async (who: string[]) => (await import('./allow.ts')).enable(who));
 
 withTunnelSwitches(program.command('upgrade'))
   .alias('up')
@@ -47,6 +55,23 @@ program
   .option('--suspend', 'let it come back if it is persistent, as at shutdown')
   .option('--json', 'print the outcome as JSON')
   .action(async (names: string[], options: DownOptions) => (await import('./down.ts')).down(names, options));
+
+program
+  .command('pause')
+  .description('send the traffic by Tailscale, and start no tunnel, until "resume"')
+  .argument('[peer...]', 'their names or tailnet addresses (default: all)')
+  .option('--all', 'every peer')
+  .option('--for <duration>', 'resume by itself after this long, such as 15m', duration(1, MAX_PAUSE_SECONDS))
+  .option('--json', 'print the outcome as JSON')
+  .action(async (peers: string[], options: PauseOptions) => (await import('./pause.ts')).pause(peers, options));
+
+program
+  .command('resume')
+  .description('end a pause, and let tunnels that "down" removed start by themselves again')
+  .argument('[peer...]', 'their names or tailnet addresses (default: all)')
+  .option('--all', 'every peer')
+  .option('--json', 'print the outcome as JSON')
+  .action(async (peers: string[], options: PauseOptions) => (await import('./pause.ts')).resume(peers, options));
 
 program
   .command('recover')
@@ -82,6 +107,33 @@ program
   .action(async (names: string[], options: StatusOptions) => (await import('./status.ts')).status(names, options));
 
 program
+  .command('peers')
+  .description('list the Linux peers: their daemons, their paths, and whether a tunnel would help; changes nothing')
+  .argument('[peer...]', 'only these')
+  .option('--all', 'give each peer a row, even among many that are alike')
+  .option('--json', 'print JSON, for programs')
+  .action(async (names: string[], options: { json?: boolean; all?: boolean }) =>
+    (await import('./peers.ts')).peers(names, options),
+  );
+
+program
+  .command('history')
+  .description("show each peer's bytes and time by tunnel and by Tailscale, and the decisions about it")
+  .argument('[peer]', 'only this one, with all its decisions')
+  .option('--json', 'print JSON, for programs')
+  .action(async (name: string | undefined, options: { json?: boolean }) =>
+    (await import('./history.ts')).history(name, options),
+  );
+
+program
+  .command('ping')
+  .description('ping a peer, and say which way each packet went')
+  .argument('<peer>', 'its name or tailnet address')
+  .option('-c, --count <n>', 'how many pings', wholeNumber(1, MAX_PINGS), 4)
+  .option('--json', 'print the result as JSON')
+  .action(async (name: string, options: PingOptions) => (await import('./ping.ts')).ping(name, options));
+
+program
   .command('doctor')
   .description('find what is wrong with this host, or with reaching a peer; changes nothing')
   .argument('[peer]', 'its name or tailnet address')
@@ -94,7 +146,7 @@ program
   .command('bench')
   .description('measure a tunnel beside Tailscale, making one for the duration if there is none')
   .argument('<peer>', "its name, or the tunnel's interface")
-  .option('--seconds <n>', 'the length of each of the twelve runs', wholeNumber(1, MAX_RUN_SECONDS), 3)
+  .option('--seconds <n>', 'the length of each of the twelve runs', duration(1, MAX_RUN_SECONDS), 3)
   .option('--json', 'print the figures as JSON')
   .action(async (peer: string, options: BenchOptions) => (await import('./bench.ts')).bench(peer, options));
 
@@ -118,7 +170,7 @@ program
 
 program
   .command('disallow')
-  .description('take that back, and end their tunnels')
+  .description('take that back, or exclude them, and end their tunnels')
   .argument('<who...>', 'as given to "allow"')
   .action(async (who: string[]) => (await import('./allow.ts')).disallow(who));
 
@@ -159,7 +211,7 @@ daemon
 
 daemon
   .command('stop')
-  .description('end the daemon; tunnels stay up')
+  .description('end the daemon; configured tunnels stay up, and other traffic goes by Tailscale')
   .action(async () => (await import('./daemon.ts')).stop());
 
 daemon

@@ -103,7 +103,7 @@ async function activate(prefix: string, packaged = false): Promise<void> {
 }
 
 async function deactivate(): Promise<void> {
-  await down([], { all: true }).catch((error: unknown) => printError(explanationOf(error)));
+  await down([], { all: true, isUninstalling: true }).catch((error: unknown) => printError(explanationOf(error)));
   await stop({ isQuiet: true });
   // Where any user can bind low ports, a stopped daemon leaves its table. Elsewhere there is none, and nft fails.
   await run('nft', ['delete', 'table', 'inet', NFT_TABLE]).catch(() => undefined);

@@ -1,9 +1,10 @@
 import { parseEndpoint } from '../common/address.ts';
 import { outerSize } from '../common/packet-sizes.ts';
-import { formatAmount, formatDuration, formatRate, printable } from '../common/text.ts';
+import { formatBytes, formatDuration, formatRate, printable } from '../common/text.ts';
 import type { Results } from '../daemon/local-protocol.ts';
 import type { ExitStatus } from '../features/exit-node/role.ts';
 import type { PeerStatus } from '../features/on-demand/peer-status.ts';
+import type { HoldStatus } from '../features/pause/feature.ts';
 import type { DirectionStatus, EndedStatus, TunnelStatus } from '../tunnel/status.ts';
 import { foldTable, formatTable, terminalWidth, wrap } from './layout.ts';
 
@@ -19,16 +20,18 @@ export interface Reading {
 }
 
 export function formatStatus(status: Results['status'], now: number, earlier?: Reading): string {
-  const { tunnels, ended, exitNode, peers = [] } = status;
+  const { tunnels, ended, exitNode, holds = [], peers = [] } = status;
   const history = ended.filter(({ returning }) => !returning).slice(-ENDINGS_SHOWN);
   const notes = [
     ...(exitNode ? [noteOnExit(exitNode)] : []),
+    ...describeHolds(holds, now).map(({ message, hint }) => `${message} ${hint}`),
     ...notesOnUse(tunnels, peers),
     ...tunnels.flatMap((tunnel) => [
       ...noteOnFault(tunnel, now),
       ...notesOnPath(tunnel),
       ...notesOnRoutes(tunnel),
       ...noteOnUdp(tunnel),
+      ...noteOnFile(tunnel),
     ]),
     ...[...ended.filter(({ returning }) => returning), ...history].map((tunnel) => noteOnEnding(tunnel, now)),
   ];
@@ -64,7 +67,7 @@ function formatTunnels(tunnels: readonly TunnelStatus[], now: number, earlier: R
   const volume =
     (counter: 'rxBytes' | 'txBytes') =>
     (tunnel: TunnelStatus): string => {
-      if (!earlier) return formatAmount(tunnel[counter], 1024, ['B', 'KiB', 'MiB', 'GiB', 'TiB']);
+      if (!earlier) return formatBytes(tunnel[counter]);
       const before = earlier.tunnels.find((each) => each.interface === tunnel.interface) ?? tunnel;
       return formatRate((8000 * Math.max(0, tunnel[counter] - before[counter])) / (now - earlier.at));
     };
@@ -132,6 +135,23 @@ export function adviceOnMtu(tunnel: TunnelStatus): { message: string; hint: stri
   ];
 }
 
+/** Holds of one kind that end together share an entry. */
+export function describeHolds(holds: readonly HoldStatus[], now: number): { message: string; hint: string }[] {
+  const groupOf = ({ kind, peer, until }: HoldStatus): string => `${kind} ${peer === null} ${until}`;
+  return [...new Map(holds.map((hold) => [groupOf(hold), hold])).values()].map((first) => {
+    const names = holds.filter((hold) => groupOf(hold) === groupOf(first)).map(({ peer }) => peer ?? 'all peers');
+    const whom = names.length > ALIKE_SHOWN ? `${names.length} peers` : names.join(', ');
+    const time = first.until ? ` for another ${formatDuration(Date.parse(first.until) - now)}` : '';
+    return {
+      message:
+        first.kind === 'pause'
+          ? `Transparent tunnels with ${whom} are paused${time}, so that traffic goes by Tailscale.`
+          : `No tunnel with ${whom} starts by itself, because of a "down".`,
+      hint: `"wirescale resume${names.length === 1 && first.peer ? ` ${first.peer}` : ''}" lifts that.`,
+    };
+  });
+}
+
 function noteOnExit({ interface: name, state }: ExitStatus): string {
   if (state === 'active') return `${name} is the exit node.`;
   if (state === 'waiting') return `${name} will be the exit node when it is back. Until then, traffic goes direct.`;
@@ -148,6 +168,11 @@ function notesOnRoutes(tunnel: TunnelStatus): string[] {
     return [`${name} carries ${owner} routes: ${routes.slice(0, ROUTES_SHOWN).join(', ')}${more}.`];
   };
   return [...note(peerRoutes, `${peer}'s`), ...note(localRoutes, "this host's")];
+}
+
+function noteOnFile({ interface: name, peer, fileChange }: TunnelStatus): string[] {
+  const commands = `"wirescale down ${name} && wirescale upgrade ${peer}"`;
+  return fileChange ? [`The peer file of ${name} ${fileChange}. That takes effect only after ${commands}.`] : [];
 }
 
 function noteOnUdp({ interface: name, udpReason }: TunnelStatus): string[] {

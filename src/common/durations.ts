@@ -228,6 +228,27 @@ export const TAILSCALE_GOES_DIRECT = {
   afterRestartMs: 30 * SECOND,
 } as const;
 
+/** A peer that is paused, or holds its tunnel down, does not say when it resumes. So it is asked this often. */
+export const ASK_HOLDING_PEER_MS = MINUTE;
+
+/** A pause ends by the wall clock, which runs on while the machine is suspended and its timers do not. */
+export const PAUSE_POLL_MS = MINUTE;
+
+export const HISTORY = {
+  lookMs: MINUTE,
+  /** A peer's record is written hourly if it has news, and daily in any case. */
+  looksPerSave: 60,
+  looksPerFullSave: 24 * 60,
+  /** Only a listing of all peers has tailscaled's counters. Without traffic, it only shows who is online. */
+  listing: { leastMs: SECOND, perNodeMs: 20, longestMs: 15 * MINUTE, withinMs: 2 * SECOND },
+  closeWithinMs: 5 * SECOND,
+} as const;
+
+/** Asking one peer, for `wirescale peers`. */
+export const SURVEY = { callMs: 4 * SECOND, pingMs: 2 * SECOND, betweenPingsMs: 300 } as const;
+
+export const PING = { everyMs: SECOND, timeoutMs: 2 * SECOND } as const;
+
 export const AUTO = {
   /** A peer without the daemon is soon asked only a few times a day. */
   retry: { firstMs: 4 * SECOND, longestMs: 6 * HOUR, growth: 4 },

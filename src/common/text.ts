@@ -33,6 +33,23 @@ export function formatDuration(ms: number): string {
   return seconds < 172_800 ? `${Math.round(seconds / 3600)} h` : `${Math.round(seconds / 86_400)} days`;
 }
 
+const SECONDS_IN: Readonly<Record<string, number>> = { '': 1, s: 1, m: 60, min: 60, h: 3600, d: 86_400 };
+
+/** The seconds in `90`, `15m` or `1h 30m`. NaN for any other text. */
+export function parseDuration(text: string): number {
+  if (!/^(\+?\d+|(\d+ ?(s|min|m|h|d) ?)+)$/i.test(text)) return Number.NaN;
+  const parts = [...text.toLowerCase().matchAll(/(\d+) ?([a-z]*)/g)];
+  return parts.reduce((sum, [, count, unit = '']) => sum + Number(count) * (SECONDS_IN[unit] ?? 0), 0);
+}
+
+export function durationRule(min: number, max: number): string {
+  return `a whole number of seconds from ${min} to ${max}, or such a time with units: s, m, h or d`;
+}
+
+export function formatBytes(bytes: number): string {
+  return formatAmount(bytes, 1024, ['B', 'KiB', 'MiB', 'GiB', 'TiB']);
+}
+
 export function formatAmount(amount: number, step: number, units: readonly string[]): string {
   const power = Math.min(Math.floor(Math.log(Math.max(amount, 1)) / Math.log(step)), units.length - 1);
   return `${(amount / step ** power).toFixed(power ? 1 : 0)} ${units[power]}`;

@@ -2,28 +2,32 @@ import { readdir } from 'node:fs/promises';
 import { basename, dirname, resolve as resolvePath } from 'node:path';
 import { errnoOf, ignoring, WirescaleError } from '../common/errors.ts';
 import { CONFIG_DIR } from '../common/paths.ts';
+import type { Peer } from '../tailnet/identity.ts';
 import { DAEMON_DEFAULTS, parseDaemonFile } from './daemon-file.ts';
 import { interfaceNameFor } from './interface-name.ts';
 import { parsePeerFile } from './peer-file.ts';
 import { PEER_DEFAULTS, SECRET_KEYS } from './peer-keys.ts';
 import type { Source } from './precedence.ts';
-import { errorAt, type Problem } from './problem.ts';
+import { errorAt, type Problem, warningAt } from './problem.ts';
 import { type ConfigFile, readConfigFile, readTrustedFile } from './read-file.ts';
+import { SELECTOR_KEYS, unmatchedSelectors } from './selectors.ts';
 import { readTableNames } from './table-names.ts';
+
+type ListNodes = () => Promise<readonly Peer[] | undefined>;
 
 export interface Verdict {
   readonly settings: Readonly<Record<string, { value: unknown; source: Source }>>;
   readonly problems: readonly Problem[];
 }
 
-/** What the daemon would make of a file, with its secrets hidden. */
-export async function checkFile(path: string): Promise<Verdict> {
+/** What the daemon would make of a file, with its secrets hidden. `listNodes` is for selectors that match nobody. */
+export async function checkFile(path: string, listNodes?: ListNodes): Promise<Verdict> {
   // Only a file in /etc/wirescale must belong to root.
   const read = dirname(resolvePath(path)) === CONFIG_DIR ? readTrustedFile : readConfigFile;
   const file = await read(path).catch(unreadable);
   if (file.content.length === 0 && file.problems.length > 0) return { settings: {}, problems: file.problems };
   const { settings, problems } = /\.ini$/i.test(path)
-    ? checkDaemonFile(file.content)
+    ? await checkDaemonFile(file.content, listNodes)
     : await checkPeerFile(path, file.content);
   return { settings, problems: [...file.problems, ...problems] };
 }
@@ -35,9 +39,11 @@ function unreadable(error: unknown): ConfigFile {
   return { content: Buffer.alloc(0), problems: [errorAt(null, known[errno] ?? `the file cannot be read (${errno})`)] };
 }
 
-function checkDaemonFile(content: Buffer): Verdict {
+async function checkDaemonFile(content: Buffer, listNodes?: ListNodes): Promise<Verdict> {
   const { settings, problems } = parseDaemonFile(content);
-  return { settings: describe(DAEMON_DEFAULTS, settings), problems };
+  const nodes = SELECTOR_KEYS.some((key) => settings[key]) ? await listNodes?.() : undefined;
+  const warnings = nodes ? unmatchedSelectors(settings, nodes).map((message) => warningAt(null, message)) : [];
+  return { settings: describe(DAEMON_DEFAULTS, settings), problems: [...problems, ...warnings] };
 }
 
 async function checkPeerFile(path: string, content: Buffer): Promise<Verdict> {

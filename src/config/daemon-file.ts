@@ -28,7 +28,7 @@ const SETTINGS = {
   'on-demand': setting(selectorList, []),
   'on-demand-kbps': setting(values.integer(1, 100_000_000), 500),
   /** How long an on-demand tunnel may be idle. */
-  'idle-seconds': setting(values.integer(1, 31_536_000), 900),
+  'idle-seconds': setting(values.duration(1, 31_536_000), 900),
   /** Allows transparent tunnels although the tailnet requires flow logs, which will lack their traffic. */
   'bypass-flow-logs': setting(values.boolean, false),
   /** Allow them although Tailscale's link has a shaper, or an XDP program, which their traffic will escape. */
@@ -45,7 +45,7 @@ const SETTINGS = {
   'post-quantum': setting(values.oneOf('prefer', 'require', 'off'), 'prefer'),
   'tailscale-socket': setting(values.absolutePath, TAILSCALE_SOCKET),
   /** Seconds that one hook may run. */
-  'hook-timeout': setting(values.integer(1, 240), 60),
+  'hook-timeout': setting(values.duration(1, 240), 60),
   'log-level': setting(values.oneOf('debug', 'info', 'warn', 'error'), 'info'),
   'log-format': setting(values.oneOf('text', 'json'), 'text'),
   /** The UDP ports for tunnels that have no ListenPort; null for any. */
@@ -54,7 +54,8 @@ const SETTINGS = {
   'port-mapping': setting(values.boolean, true),
   takeover: setting(values.boolean, false),
   legacy: setting(values.boolean, false),
-  /** The port on 127.0.0.1 that serves the metrics; null for none. */
+  /** Where the metrics are served: an address or `tailnet`, and a port or null for none. */
+  'metrics-address': setting(values.listenAddress, '127.0.0.1'),
   'metrics-port': setting<number | null>(values.integer(1, 65535), null),
   // The last four are the defaults for tunnels that a peer asks for.
   suffix: setting(values.boolean, false),

@@ -10,7 +10,7 @@ import {
   splitHostPort,
 } from '../common/address.ts';
 import { DOMAIN_FORMAT, INTERFACE_FORMAT, INTERFACE_RULE, KEY_FORMAT } from '../common/formats.ts';
-import { printable } from '../common/text.ts';
+import { durationRule, parseDuration, printable } from '../common/text.ts';
 import { TABLE } from '../routing/numbers.ts';
 import type { Table } from '../routing/tunnel-routes.ts';
 
@@ -50,6 +50,14 @@ export function integer(min: number, max: number): Parser<number> {
   };
 }
 
+/** In seconds. */
+export function duration(min: number, max: number): Parser<number> {
+  return (text) => {
+    const seconds = parseDuration(text);
+    return seconds >= min && seconds <= max ? seconds : new Invalid(`must be ${durationRule(min, max)}`);
+  };
+}
+
 export function oneOf<const T extends string>(...choices: readonly T[]): Parser<T> {
   return (text) =>
     choices.find((choice) => choice === text.toLowerCase()) ?? new Invalid(`must be one of ${choices.join(', ')}`);
@@ -85,6 +93,11 @@ export const linkPatterns: Parser<readonly string[]> = (text) => {
     ? items
     : new Invalid(`has "${printable(wrong)}", but must list names of links, such as eth0, wlan* or !wwan0`);
 };
+
+export const listenAddress: Parser<string> = (text) =>
+  /^tailnet$/i.test(text)
+    ? 'tailnet'
+    : (parseAddress(text) ?? new Invalid('must be "tailnet", or an IP address without a port'));
 
 export const absolutePath: Parser<string> = (text) =>
   text.startsWith('/') ? text : new Invalid('must be an absolute path');

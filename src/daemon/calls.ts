@@ -55,7 +55,8 @@ export async function answerCall(
       const isRepeated = opening.type === 'offer' && isUnattended(daemon, opening);
       // If maintenance fails that nobody asked for, the tunnel's controller reports what that means for the traffic.
       const isMaintenance = opening.type === 'recover' && !opening.force;
-      failureLog = isMaintenance ? undefined : isRepeated ? once : log;
+      const isQuery = opening.type === 'trial' && opening.isQuery;
+      failureLog = isMaintenance || isQuery ? undefined : isRepeated ? once : log;
       await serve(daemon, channel, opening, log, isRepeated ? reportQuietly(once) : reportTo(log));
     });
   } catch (error) {

@@ -1,10 +1,15 @@
 import { version } from '../../package.json';
+import { within } from '../common/async.ts';
+import { ON_DEMAND } from '../common/durations.ts';
 import { toWirescaleError } from '../common/errors.ts';
-import { type Operation, orWarn, type Reporter } from '../common/report.ts';
+import { type Operation, orLog, orWarn, type Reporter } from '../common/report.ts';
 import { callsForTransparentTunnels } from '../config/daemon-file.ts';
+import { unmatchedSelectors } from '../config/selectors.ts';
 import type { ExitNode } from '../features/exit-node/feature.ts';
+import { survey } from '../features/survey/feature.ts';
 import { couldRunWirescale } from '../tailnet/identity.ts';
 import { splitId } from '../tailnet/node-id.ts';
+import { reportOn } from '../tunnel/history/report.ts';
 import { AT_SHUTDOWN, BY_COMMAND, takeDown } from '../tunnel/negotiate/down.ts';
 import { isRecreating } from '../tunnel/state/saved-tunnels.ts';
 import { isTransparent } from '../tunnel/state/tunnel.ts';
@@ -41,6 +46,10 @@ export async function execute(
     }
     case 'down':
       return down(daemon, request, operation);
+    case 'pause':
+      return daemon.pause.pause(request.names, request.seconds);
+    case 'resume':
+      return daemon.pause.resume(request.names);
     case 'recover': {
       const tunnel = await findTunnel(request.name, registry.all(), tailnet);
       await manager.driver.repairNow(tunnel, operation);
@@ -58,7 +67,7 @@ export async function execute(
       await daemon.reloadSettings(report);
       daemon.log.info('Reloaded daemon.ini');
       onReload(daemon);
-      await trySplice(daemon, report);
+      await Promise.all([trySplice(daemon, report), warnOfUnmatched(daemon, report)]);
       return null;
     case 'peers':
       return (await tailnet.everyone()).peers.filter(couldRunWirescale).map(({ name }) => name);
@@ -66,6 +75,12 @@ export async function execute(
       return doctor.checkNetwork(request.peer, operation);
     case 'bench':
       return bench.run(request.name, request.seconds, operation);
+    case 'survey':
+      return survey(daemon, request.names, daemon.onDemand.slowerReason, operation);
+    case 'ping':
+      return daemon.ping.run(request.name, request.count, operation);
+    case 'history':
+      return historyOf(daemon, request.name);
     case 'metrics':
       return metrics(daemon);
     case 'status':
@@ -79,7 +94,7 @@ export async function execute(
 
 async function down(
   daemon: Daemon,
-  { name, more = [], suspend }: RequestOf<'down'>,
+  { name, more = [], suspend, isUninstalling }: RequestOf<'down'>,
   operation: Operation,
 ): Promise<Results['down']> {
   const { registry, savedTunnels, holds, units, tailnet, exitNode } = daemon;
@@ -104,7 +119,9 @@ async function down(
   }
   // The holds and the teardowns start together, since a tunnel that came up between them would lift its hold again.
   const held = suspend ? [] : targets.filter(isTransparent);
-  const placing = held.map(({ peer }) => holds.place(peer.id).catch(orWarn(report)));
+  const placing = held.map(({ peer }) =>
+    holds.place({ nodeId: peer.id, name: peer.name }, { isSaved: !isUninstalling }).catch(orWarn(report)),
+  );
   const teardowns = targets.map((target) =>
     takeDown(daemon, target, suspend ? AT_SHUTDOWN : BY_COMMAND, operation).finally(() =>
       units.settled(target.interface),
@@ -112,7 +129,11 @@ async function down(
   );
   await Promise.allSettled([...placing, ...teardowns]);
   await Promise.all(teardowns);
-  return { changed: endsRole || targets.length > 0, removed: targets.map((target) => target.interface) };
+  return {
+    changed: endsRole || targets.length > 0,
+    removed: targets.map((target) => target.interface),
+    held: isUninstalling ? [] : held.map(({ peer }) => peer.name),
+  };
 }
 
 /**
@@ -127,6 +148,13 @@ export async function trySplice({ settings, spliceSupport }: Daemon, report: Rep
   });
 }
 
+async function warnOfUnmatched({ settings, tailnet, log }: Daemon, report: Reporter): Promise<void> {
+  if (!callsForTransparentTunnels(settings())) return;
+  const listed = await within(ON_DEMAND.listing.withinMs, tailnet.everyone().catch(orLog(log, 'check the selectors')));
+  const nodes = listed && [{ ...listed.self, hasUniqueUser: true }, ...listed.peers];
+  for (const message of nodes ? unmatchedSelectors(settings(), nodes) : []) report.warn(message);
+}
+
 async function changeExit(exitNode: ExitNode, change: () => Promise<boolean>): Promise<ExitChange> {
   const before = exitNode.status()?.interface;
   const changed = await change();
@@ -135,13 +163,25 @@ async function changeExit(exitNode: ExitNode, change: () => Promise<boolean>): P
 }
 
 export async function metrics(daemon: Daemon): Promise<string> {
-  return formatMetrics(await status(daemon), daemon.stats, Date.now());
+  return formatMetrics(await status(daemon), (await historyOf(daemon)).peers, daemon.stats, Date.now());
+}
+
+/** The name is looked for in the history first, since its peer may have left the tailnet. */
+async function historyOf({ history, registry, tailnet }: Daemon, name?: string): Promise<Results['history']> {
+  const all = await history.all();
+  let records = all.filter((record) => name === undefined || record.name === name.toLowerCase());
+  if (name !== undefined && records.length === 0) {
+    const peerId =
+      registry.all().find((tunnel) => tunnel.interface === name)?.peer.id ?? (await tailnet.resolve(name)).peer.id;
+    records = all.filter(({ nodeId }) => nodeId === peerId);
+  }
+  return { version: 1, peers: records.map(reportOn) };
 }
 
 /** With names, only what concerns them. */
 async function statusOf(daemon: Daemon, names: readonly string[] = []): Promise<Results['status']> {
   const { registry, savedTunnels, tailnet } = daemon;
-  const whole = { ...(await status(daemon)), peers: await daemon.onDemand.peers() };
+  const whole = await status(daemon);
   if (names.length === 0) return whole;
   const known = [...registry.all(), ...savedTunnels.all()];
   const meanings = await Promise.all(names.map((name) => interpret(name, known, tailnet)));
@@ -151,11 +191,12 @@ async function statusOf(daemon: Daemon, names: readonly string[] = []): Promise<
     ...whole,
     tunnels: whole.tunnels.filter((tunnel) => interfaces.has(tunnel.interface)),
     ended: whole.ended.filter((tunnel) => interfaces.has(tunnel.interface)),
+    holds: whole.holds.filter(({ peerId }) => peerId === null || peerIds.has(peerId)),
     peers: whole.peers.filter(({ peerId }) => peerIds.has(peerId)),
   };
 }
 
-async function status(daemon: Daemon): Promise<Omit<Results['status'], 'peers'>> {
+async function status(daemon: Daemon): Promise<Results['status']> {
   const { registry, savedTunnels, manager, exitNode } = daemon;
   const gone = savedTunnels.all().filter(({ id }) => !registry.byId(id));
   const ended = gone.map((saved) => describeEnded(saved, manager.recreations.obstacleOf(saved)));
@@ -164,5 +205,7 @@ async function status(daemon: Daemon): Promise<Omit<Results['status'], 'peers'>>
     tunnels: await Promise.all(registry.all().map((tunnel) => describeTunnel(daemon, tunnel))),
     ended,
     exitNode: exitNode.status(),
+    holds: daemon.pause.status(),
+    peers: await daemon.onDemand.peers(),
   };
 }

@@ -21,7 +21,7 @@ import { type Command, type Reply, type Request, requestSchema } from './local-p
 
 const MAX_CONNECTIONS = 256;
 
-const READ_ONLY_COMMANDS: readonly Command[] = ['status', 'metrics', 'pid'];
+const READ_ONLY_COMMANDS: readonly Command[] = ['status', 'history', 'metrics', 'pid'];
 
 export interface LocalServerOptions {
   /** A socket that systemd made, or the path of one to make. */

@@ -13,10 +13,11 @@ import type { Pair, Peer } from '../tailnet/identity.ts';
 import { onCall, takeConnection } from './calls.ts';
 import { execute, metrics, type Process, trySplice } from './commands.ts';
 import type { Daemon } from './daemon.ts';
+import type { Listeners } from './listeners.ts';
 import type { Command, Request, Results } from './local-protocol.ts';
 import { type LocalServerOptions, serveLocally } from './local-server.ts';
 import { createLogger, type Logger } from './logger.ts';
-import { serveMetrics } from './metrics.ts';
+import { createMetricsServer } from './metrics-server.ts';
 import { createPeerServer } from './peer-server.ts';
 import { openPlatform } from './platform.ts';
 import { claimRunDirectory, giveSocketToAdmins, refuseIfListening } from './run-directory.ts';
@@ -49,11 +50,9 @@ export async function runDaemon(commandLine: Partial<DaemonSettings>): Promise<v
     : { path: CONTROL_SOCKET, setOwner: () => giveSocketToAdmins(log) };
   const localServers = [await serve(daemon, { path: STATUS_SOCKET }, true), await serve(daemon, control, false)];
   claim.admitOthers();
-  const stopListening = await listenToTailnet(daemon, settings.legacy);
+  const stopListening = await listenToTailnet(daemon, settings.legacy, await serveMetrics(daemon));
   startWork(daemon);
   tasks.run(() => watchHost(daemon));
-  const collectMetrics = coalesce(() => metrics(daemon));
-  if (settings['metrics-port']) await serveMetrics(settings['metrics-port'], collectMetrics, log);
   await trySplice(daemon, reportTo(log));
   systemd.ready();
   log.info('Ready');
@@ -65,11 +64,30 @@ export async function runDaemon(commandLine: Partial<DaemonSettings>): Promise<v
   for (const stop of localServers) stop();
 }
 
+/** Gives the server if it is to listen on this node's tailnet addresses, which can change. */
+async function serveMetrics(daemon: Daemon): Promise<Listeners[]> {
+  const { 'metrics-port': port, 'metrics-address': address } = daemon.settings();
+  if (!port) return [];
+  const server = createMetricsServer(
+    port,
+    coalesce(() => metrics(daemon)),
+    daemon.log,
+  );
+  if (address === 'tailnet') return [server];
+  await server.listenAs({ addresses: [address] });
+  return [];
+}
+
 /** Takes peers' calls on this node's tailnet addresses, and follows the tailnet. Gives the function that stops the calls. */
-async function listenToTailnet(daemon: Daemon, servesOriginal: boolean): Promise<() => Promise<void>> {
+async function listenToTailnet(
+  daemon: Daemon,
+  servesOriginal: boolean,
+  others: readonly Listeners[],
+): Promise<() => Promise<void>> {
   const { api, tailnet, manager, acls, peerLogs, reconcile, tasks, log } = daemon;
   const common = { tailnet, onCall: onCall.bind(undefined, daemon), log };
   const servers = [
+    ...others,
     createPeerServer({ ...common, port: CONTROL_PORT, takeConnection: takeConnection.bind(undefined, daemon) }),
   ];
   const onOtherProtocol = (socket: WebSocket, pair: Pair): void =>
@@ -128,7 +146,8 @@ function serve(daemon: Daemon & Process, socket: LocalServerOptions['socket'], r
   });
 }
 
-async function windDown({ tasks, reconcile }: Daemon): Promise<void> {
+async function windDown({ tasks, reconcile, history }: Daemon): Promise<void> {
   await tasks.stop();
   await reconcile();
+  await history.close();
 }

@@ -1,19 +1,16 @@
-import { once } from 'node:events';
-import { createServer } from 'node:http';
-import { METRICS_TIMEOUT_MS } from '../common/durations.ts';
-import { type Log, logFailure, orLog } from '../common/report.ts';
 import { PATH_DECISIONS, PUNCH_BUCKETS, type Stats } from '../common/stats.ts';
-import { PATH_KINDS } from '../protocol/messages.ts';
+import { PATH_KINDS, PATHS } from '../protocol/messages.ts';
+import type { Use } from '../tunnel/history/record.ts';
+import type { PeerHistoryReport } from '../tunnel/history/report.ts';
 import { STATES, type TunnelStatus } from '../tunnel/status.ts';
 import type { Results } from './local-protocol.ts';
-
-const MAX_CONNECTIONS = 16;
 
 type Sample = readonly [labels: Readonly<Record<string, string>>, value: number, suffix?: string];
 
 /** Prometheus' text format. */
 export function formatMetrics(
-  { tunnels, exitNode }: Pick<Results['status'], 'tunnels' | 'exitNode'>,
+  { tunnels, exitNode, holds, peers }: Omit<Results['status'], 'ended'>,
+  history: readonly PeerHistoryReport[],
   stats: Stats,
   unixMs: number,
 ): string {
@@ -22,6 +19,10 @@ export function formatMetrics(
       const number = value(tunnel);
       return number === null ? [] : [[{ ...labelsOf(tunnel), ...labels }, number]];
     });
+  // A node that was replaced leaves its name to another, and two series must not have the same labels.
+  const byName = new Map(history.toSorted((a, b) => (a.since < b.since ? -1 : 1)).map((each) => [each.peer, each]));
+  const perPath = (samples: (use: Use, labels: Sample[0]) => Sample[]): Sample[] =>
+    [...byName].flatMap(([peer, usage]) => PATHS.flatMap((path) => samples(usage[path], { peer, path })));
   const outcomes = [...PATH_KINDS.filter((kind) => kind !== 'takeover'), 'failed'];
   const punchCount = [...stats.punches.values()].reduce((sum, count) => sum + count, 0);
   return [
@@ -52,6 +53,43 @@ export function formatMetrics(
       'gauge',
       "The MTU of the encrypted packets' path.",
       perTunnel(({ pathMtu }) => pathMtu),
+    ),
+    family(
+      'tcp_mtu_bytes',
+      'gauge',
+      "The largest packet that this host's own TCP sends through a transparent tunnel.",
+      perTunnel(({ tcpMtu }) => tcpMtu),
+    ),
+    family(
+      'peer_bytes_total',
+      'counter',
+      'Bytes exchanged with the peer by each path, across tunnels and restarts.',
+      perPath(({ sent, received }, labels) => [
+        [{ ...labels, direction: 'out' }, sent],
+        [{ ...labels, direction: 'in' }, received],
+      ]),
+    ),
+    family(
+      'peer_seconds_total',
+      'counter',
+      "How long the peer's traffic has had each path.",
+      perPath(({ seconds }, labels) => [[labels, seconds]]),
+    ),
+    family(
+      'peer_reason',
+      'gauge',
+      'Why the traffic to an on-demand peer that has a history goes the way that it does.',
+      peers
+        .filter(({ peer }) => byName.has(peer))
+        .map(({ peer, path, reasonCode }) => [{ peer, path, code: reasonCode }, 1]),
+    ),
+    family(
+      'held',
+      'gauge',
+      'A "down" or a "pause" keeps tunnels with the peer from starting by themselves.',
+      [...new Map(holds.map(({ kind, peer }) => [`${kind} ${peer}`, { kind, peer: peer ?? '*' }])).values()].map(
+        (labels) => [labels, 1],
+      ),
     ),
     family(
       'handshake_age_seconds',
@@ -119,22 +157,4 @@ function family(name: string, type: string, help: string, samples: readonly Samp
     return `wirescale_${name}${suffix}${pairs.length > 0 ? `{${pairs.join(',')}}` : ''} ${value}\n`;
   });
   return `# HELP wirescale_${name} ${help}\n# TYPE wirescale_${name} ${type}\n${lines.join('')}`;
-}
-
-/** A port that is taken is only logged, since the tunnels matter more than their metrics. */
-export async function serveMetrics(port: number, collect: () => Promise<string>, log: Log): Promise<void> {
-  const server = createServer((request, response) => {
-    if (request.method !== 'GET' || request.url?.split('?')[0] !== '/metrics')
-      return void response.writeHead(404).end();
-    collect().then(
-      (text) => response.writeHead(200, { 'content-type': 'text/plain; version=0.0.4' }).end(text),
-      (error: unknown) => {
-        orLog(log, 'collect the metrics')(error);
-        response.writeHead(500).end();
-      },
-    );
-  });
-  server.maxConnections = MAX_CONNECTIONS;
-  server.setTimeout(METRICS_TIMEOUT_MS).on('error', (error) => logFailure(log, error));
-  await once(server.listen(port, '127.0.0.1'), 'listening').catch(orLog(log, 'serve the metrics'));
 }

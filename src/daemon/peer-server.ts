@@ -1,11 +1,10 @@
-import { once } from 'node:events';
 import { createServer, type IncomingMessage, STATUS_CODES } from 'node:http';
-import { createServer as createTcpServer, type Server, type Socket } from 'node:net';
+import { createServer as createTcpServer, type Socket } from 'node:net';
 import type { Duplex } from 'node:stream';
 import { type WebSocket, WebSocketServer } from 'ws';
-import { formatEndpoint, parseAddress } from '../common/address.ts';
-import { CALLS, CONNECTIONS } from '../common/durations.ts';
-import { errnoOf, messageOf } from '../common/errors.ts';
+import { parseAddress } from '../common/address.ts';
+import { CALLS } from '../common/durations.ts';
+import { messageOf } from '../common/errors.ts';
 import { type Log, orLog } from '../common/report.ts';
 import { createTokenBuckets } from '../common/token-bucket.ts';
 import type { Connection } from '../protocol/channel.ts';
@@ -20,11 +19,7 @@ import { PURPOSES, type Purpose, wireOver } from '../protocol/wire.ts';
 import { CONTROL_PORT, FIRST_UNPRIVILEGED_PORT } from '../routing/numbers.ts';
 import type { Pair } from '../tailnet/identity.ts';
 import type { Tailnet } from '../tailnet/tailnet.ts';
-
-export interface PeerServer {
-  /** Listens on exactly these addresses, and keeps trying any that tailscaled has not set up yet. */
-  listenAs(self: { readonly addresses: readonly string[] }): Promise<void>;
-}
+import { createListeners, type Listeners } from './listeners.ts';
 
 interface Dependencies {
   readonly tailnet: Tailnet;
@@ -38,9 +33,8 @@ interface Dependencies {
 }
 
 /** Takes calls from other daemons, and passes on those that come from root on a node that the tailnet knows. */
-export function createPeerServer(dependencies: Dependencies): PeerServer {
+export function createPeerServer(dependencies: Dependencies): Listeners {
   const { tailnet, port, onCall, onOtherProtocol, takeConnection, log } = dependencies;
-  const servers = new Map<string, Server>();
   const connections = new Map<Duplex, { address: string; opening: NodeJS.Timeout }>();
   const mayCall = createTokenBuckets(CALLS_PER_ADDRESS);
   const sockets = new WebSocketServer({
@@ -97,37 +91,7 @@ export function createPeerServer(dependencies: Dependencies): PeerServer {
     }
   }
 
-  async function bind(server: Server, address: string, lastErrno?: string): Promise<void> {
-    const endpoint = formatEndpoint({ address, port });
-    try {
-      await once(server.listen({ host: address, port }), 'listening');
-      server.on('error', orLog(log, `accept a call on ${endpoint}`));
-      log.info(`Listening for peers on ${endpoint}`);
-    } catch (error) {
-      const errno = errnoOf(error);
-      // The kernel has no IPv6.
-      if (errno === 'EAFNOSUPPORT') return;
-      // tailscaled reports an address a moment before it is on the interface, so that error is not worth a warning.
-      if (errno !== lastErrno && errno !== 'EADDRNOTAVAIL')
-        log.warn(`Cannot listen on ${endpoint} (${errno}); still trying`);
-      setTimeout(() => servers.get(address) === server && bind(server, address, errno), CONNECTIONS.rebindMs);
-    }
-  }
-
-  return {
-    async listenAs({ addresses }) {
-      for (const [address, server] of servers) {
-        if (addresses.includes(address)) continue;
-        servers.delete(address);
-        server.close();
-      }
-      for (const address of addresses.filter((candidate) => !servers.has(candidate))) {
-        const server = createTcpServer({ noDelay: true }, onConnection);
-        servers.set(address, server);
-        await bind(server, address);
-      }
-    },
-  };
+  return createListeners(port, 'for peers', () => createTcpServer({ noDelay: true }, onConnection), log);
 }
 
 function isFromRoot({ remotePort = FIRST_UNPRIVILEGED_PORT }: Socket): boolean {

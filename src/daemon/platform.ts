@@ -13,6 +13,7 @@ import { createStore } from '../common/store.ts';
 import { createTasks } from '../common/tasks.ts';
 import type { DaemonSettings } from '../config/daemon-file.ts';
 import { loadPeerFile } from '../config/load-peer.ts';
+import { hasShortUsers } from '../config/selectors.ts';
 import * as dns from '../host/dns.ts';
 import { createHookRunner } from '../host/hooks.ts';
 import { createDialer } from '../protocol/dial.ts';
@@ -41,7 +42,7 @@ export async function openPlatform(settings: () => DaemonSettings, planner: Plan
   const pins = createPins(PINS_DIR);
   const api = createLocalApi(atStart['tailscale-socket'], log);
   const tailnets = await openKnownTailnets({ store: openStore(TAILNETS_DIR, knownTailnetSchema), api, pins, log });
-  const tailnet = createTailnet(api, tailnets);
+  const tailnet = createTailnet(api, tailnets, () => hasShortUsers(settings()));
   await within(FIRST_STATUS_MS, tailnet.status()).catch(orLog(log, "read tailscaled's status"));
 
   const ports = new Set<OwnPort>();

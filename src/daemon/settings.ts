@@ -11,6 +11,7 @@ const FIXED_AT_START: readonly (keyof DaemonSettings)[] = [
   'takeover',
   'legacy',
   'metrics-port',
+  'metrics-address',
 ];
 
 export interface LiveSettings {

@@ -11,6 +11,8 @@ import { createForwarding } from '../features/forwarding/feature.ts';
 import { originalProtocol } from '../features/legacy/feature.ts';
 import { runsOriginal } from '../features/legacy/session.ts';
 import { createOnDemand } from '../features/on-demand/feature.ts';
+import { createPause } from '../features/pause/feature.ts';
+import { createPing } from '../features/ping/feature.ts';
 import { type HostSnapshot, NOTHING, type WantedState } from '../routing/model.ts';
 import type { OwnPort } from '../routing/own-packets.ts';
 import { planHost } from '../routing/plan.ts';
@@ -40,6 +42,8 @@ export async function assemble(open: (planner: Planner) => Promise<Platform>): P
   const manager = new TunnelManager(services, features, originalProtocol(services, settings().legacy));
   const lock = new MeasuringLock(services);
   const onDemand = createOnDemand(services, manager);
+  const pause = createPause(services, () => onReload(daemon));
+  const ping = createPing(services);
   const exitNode = await openExitNode(services);
   const bench = createBench(services, manager.upgrades, lock, createMeasure(services, lock));
   const doctor = createDoctor(services, runsOriginal);
@@ -48,14 +52,29 @@ export async function assemble(open: (planner: Planner) => Promise<Platform>): P
     createAuto(services, manager.upgrades),
     meter,
     onDemand,
+    pause,
     exitNode,
     createForwarding(services),
     bench,
     doctor,
+    ping,
+    services.history,
   );
   const follower = createMeasuringFollower(services, lock);
   const peerLogs = new PeerLogs(log);
-  const daemon: Daemon = { ...services, manager, features, exitNode, onDemand, bench, doctor, follower, peerLogs };
+  const daemon: Daemon = {
+    ...services,
+    manager,
+    features,
+    exitNode,
+    onDemand,
+    pause,
+    ping,
+    bench,
+    doctor,
+    follower,
+    peerLogs,
+  };
 
   returnTakenPorts(services);
   registry.onChange(() => units.follow(registry.all()));
@@ -79,7 +98,7 @@ export function onTailnetChange({ manager, acls, features }: Daemon): void {
   for (const feature of features) feature.onTailnetChange?.();
 }
 
-/** daemon.ini has been reread. */
+/** daemon.ini has been reread, or a hold lifted. */
 export function onReload({ manager, acls, features, reconcile, tasks }: Daemon): void {
   tasks.run(reconcile);
   manager.revocation.reviewSoon();

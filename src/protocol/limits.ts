@@ -19,6 +19,9 @@ export const LOG_LINES_PER_PEER = { burst: 300, perSecond: 0.2 } as const;
 /** What a peer that does not read may leave waiting in our memory. */
 export const MAX_UNSENT_BYTES = 64 * 1024;
 
+export const MAX_PAUSE_SECONDS = 365 * 86_400;
+export const MAX_PINGS = 3600;
+
 export const MAX_RUN_SECONDS = 15;
 /** How long a peer may have this host send or receive load. */
 export const LOAD_SECONDS_PER_PEER = { burst: 600, perSecond: 0.1 } as const;

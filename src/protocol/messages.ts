@@ -190,9 +190,17 @@ export const messageSchema = z.discriminatedUnion('type', [
   z.object({ type: z.literal('kept') }),
 
   /** Asks whether the peer would consent to a tunnel and, if so, goes on to a punch whose path is not used. */
-  z.object({ type: z.literal('trial'), request: requestIdSchema, kind: z.enum(TUNNEL_KINDS), secret: keySchema }),
+  z.object({
+    type: z.literal('trial'),
+    request: requestIdSchema,
+    kind: z.enum(TUNNEL_KINDS),
+    secret: keySchema,
+    /** No punch is to follow. Versions before 2.2 begin one all the same, and drop it when the caller hangs up. */
+    isQuery: z.optional(z.boolean()),
+  }),
   z.object({ type: z.literal('version'), version: z.string().check(z.regex(/^[\w.+-]{1,40}$/)) }),
-  z.object({ type: z.literal('willing') }),
+  /** In answer to a query, it says whether the sender has only wireguard-go. */
+  z.object({ type: z.literal('willing'), isUserspace: z.optional(z.boolean()) }),
 
   z.object({ type: z.literal('measure'), request: requestIdSchema, tunnel: tunnelIdSchema }),
   z.object({

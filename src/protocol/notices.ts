@@ -29,6 +29,7 @@ export const REASON_CODES = [
   'wireguard-hung',
   'acls-not-in-force',
   'would-bypass',
+  'paused',
   'routes-changed',
   'peer-fell-back',
   'peer-daemon-gone',

@@ -1,21 +1,49 @@
-import { isTailnetAddress, TAILNET_RANGES } from '../common/address.ts';
+import { FAMILIES, isTailnetAddress, TAILNET_RANGES } from '../common/address.ts';
 import { formatRange, rangesOf } from '../common/ports.ts';
 import type { HostSnapshot } from './model.ts';
-import { baseChain, type Chain, chain, forAddresses, forAny, hasMark, hex, quoted, type Rules } from './nft.ts';
+import {
+  baseChain,
+  type Chain,
+  chain,
+  type Declaration,
+  dynamicSet,
+  forAddresses,
+  forAny,
+  hasMark,
+  hex,
+  IP,
+  quoted,
+  type Rules,
+} from './nft.ts';
 import { CONTROL_PORT, EXIT_OUTER_MARK, LINK_GROUP, OUTER_MARK, TAILSCALE_MARK } from './numbers.ts';
 import { hasFwMark, type OwnPort } from './own-packets.ts';
 
 /** Where clouds hand out a machine's credentials: the link-local ranges, and Amazon's IPv6 address. */
 const METADATA = ['169.254.0.0/16', 'fe80::/10', 'fd00:ec2::254'];
+/** The peers whose call has passed the ACLs lately, and has had no answer. For `doctor`, since only a firewall does that. */
+export const UNANSWERED_CALLS = 'unanswered_calls';
 const CLAMP_MSS = 'tcp flags syn tcp option maxseg size set rt mtu';
 
 /** The part of our nftables table that is always there. It knows our links by their group. */
-export function guardChains({ tailscaleLink, ownAddresses }: HostSnapshot, hasConfiguredTunnel: boolean): Chain[] {
+export function guardChains(
+  { tailscaleLink, ownAddresses }: HostSnapshot,
+  hasConfiguredTunnel: boolean,
+): Declaration[] {
   // Headscale can hand out addresses outside Tailscale's ranges. tailscaled does not report those ranges.
   const unusual = ownAddresses.filter((address) => !isTailnetAddress(address));
   const toTailscale = `oifname ${quoted(tailscaleLink)}`;
   return [
-    baseChain('prerouting', { hook: 'prerouting', priority: 'raw' }, `iifgroup ${LINK_GROUP} jump outside_the_tailnet`),
+    ...FAMILIES.map((family) => dynamicSet(UNANSWERED_CALLS + family, `type ipv${family}_addr`, '10m', 1024)),
+    baseChain(
+      'prerouting',
+      { hook: 'prerouting', priority: 'raw' },
+      `iifgroup ${LINK_GROUP} jump outside_the_tailnet`,
+      `tcp dport ${CONTROL_PORT} tcp flags syn iifname ${quoted(tailscaleLink)} fib daddr type local jump note_call`,
+    ),
+    chain(
+      'note_call',
+      FAMILIES.map((family) => `update @${UNANSWERED_CALLS}${family} { ${IP[family]} saddr counter }`),
+    ),
     chain(
       'outside_the_tailnet',
       dropAddresses('saddr', TAILNET_RANGES, 'a tunnel cannot speak for a tailnet node'),
@@ -26,7 +54,13 @@ export function guardChains({ tailscaleLink, ownAddresses }: HostSnapshot, hasCo
       { hook: 'output', priority: 'filter' },
       `oifgroup ${LINK_GROUP} ${hasMark(TAILSCALE_MARK)} drop comment "tailscaled must not depend on a tunnel"`,
       // Where low ports are open to all, a user could otherwise call as the daemon, or listen while it is away.
-      ['dport', 'sport'].map((side) => `tcp ${side} ${CONTROL_PORT} meta skuid != 0 jump not_to_peers`),
+      `tcp dport ${CONTROL_PORT} meta skuid != 0 jump not_to_peers`,
+      `tcp sport ${CONTROL_PORT} jump answer_call`,
+    ),
+    chain(
+      'answer_call',
+      'meta skuid != 0 jump not_to_peers',
+      FAMILIES.map((family) => `delete @${UNANSWERED_CALLS}${family} { ${IP[family]} daddr }`),
     ),
     baseChain(
       'forward',

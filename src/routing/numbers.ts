@@ -33,7 +33,7 @@ export const INBOUND_BIT = 0x0200_0000;
 /** A bit: the packet takes Tailscale's own route to its peer, and not ours with the larger MTU. */
 export const TAILSCALE_MTU_BIT = 0x0400_0000;
 /** This plus a link's index marks a packet that is to leave by that link. No other program's rules see it. */
-const SPLICE_MARK = 0x7700_0000;
+export const SPLICED = { value: 0x7700_0000, mask: 0xff80_0000 } as const;
 /** The gate has admitted the packet, which is not yet on Tailscale's link. The other bits say which rules did so. */
 export const ADMITTED = { value: 0x7780_0000, mask: 0xff80_0000 } as const;
 export const TAILSCALE_MARK = { value: 0x80000, mask: 0xff0000 } as const;
@@ -87,5 +87,5 @@ export const SYSCTL = {
 
 /** The mark that sends a packet on Tailscale's link into the transparent tunnel with that link index. */
 export function spliceMarkFor(linkIndex: number): number {
-  return (SPLICE_MARK + linkIndex) >>> 0;
+  return (SPLICED.value + linkIndex) >>> 0;
 }

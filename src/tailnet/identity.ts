@@ -17,6 +17,8 @@ export interface Peer extends TailnetNode {
   readonly isForeign: boolean;
   /** Short within our own tailnet, full outside it. Files and pins go by this name, and it is safe in a path. */
   readonly name: string;
+  /** No other user that this host can see has the same login up to the @. Undefined where nobody has asked. */
+  readonly hasUniqueUser?: boolean;
 }
 
 /** The two ends of a conversation. */
@@ -31,6 +33,19 @@ export function named(node: TailnetNode, { suffix, scope }: Pick<ScopedStatus, '
   const isOurs = fullName === node.fullName && (suffix ? fullName.endsWith(`.${suffix}`) : !fullName.includes('.'));
   const name = isOurs && suffix ? fullName.slice(0, -suffix.length - 1) : fullName;
   return { ...node, id: scopedId(scope, node.id), fullName, name, isForeign: !isOurs };
+}
+
+/** The peers of a status that lists them. */
+export function peersIn(status: ScopedStatus): Peer[] {
+  const isUnique = uniqueUserTest(status);
+  return status.peers.map((node) => ({ ...named(node, status), hasUniqueUser: isUnique(node) }));
+}
+
+export function uniqueUserTest({ self, peers }: ScopedStatus): (node: TailnetNode) => boolean {
+  const users = [...new Set([...peers, ...(self ? [self] : [])].map(({ user }) => user))];
+  const shorten = (login: string): string | undefined => login.split('@')[0];
+  const shared = new Set(users.map(shorten).filter((name, index, names) => names.indexOf(name) !== index));
+  return ({ user }) => users.includes(user) && !shared.has(shorten(user));
 }
 
 /** Our own node, provided that tailscaled is in a state to carry a negotiation. */

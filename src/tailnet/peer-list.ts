@@ -1,5 +1,5 @@
 import { expecting } from '../common/errors.ts';
-import { named, type Peer, type ScopedStatus } from './identity.ts';
+import { named, type Peer, peersIn, type ScopedStatus } from './identity.ts';
 import type { LocalApi } from './local-api.ts';
 
 /** For commands that run without the daemon, so the IDs have no scope. */
@@ -8,8 +8,9 @@ export async function readUnscopedStatus(api: LocalApi, { peers = false } = {}):
 }
 
 /** For commands that can do without the list. It is undefined if tailscaled is away, or not on a tailnet. */
-export async function listUnscopedPeers(api: LocalApi): Promise<Peer[] | undefined> {
+export async function listUnscopedPeers(api: LocalApi, { withSelf = false } = {}): Promise<Peer[] | undefined> {
   const status = await readUnscopedStatus(api, { peers: true }).catch(expecting('tailscale-unavailable'));
   if (status?.state !== 'Running') return undefined;
-  return status.peers.map((node) => named(node, status));
+  const self = withSelf && status.self ? [{ ...named(status.self, status), hasUniqueUser: true }] : [];
+  return [...self, ...peersIn(status)];
 }

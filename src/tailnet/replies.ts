@@ -35,6 +35,8 @@ export interface TailnetNode {
   readonly isUnsigned: boolean;
   /** The address under which Tailscale shows us to this node, if that is not our own. Only whois reports this. */
   readonly masquerade: string | null;
+  /** The bytes that tailscaled has exchanged with it, if any. Only a status reports this. */
+  readonly carried?: { readonly sent: number; readonly received: number };
 }
 
 export interface TailnetStatus {
@@ -70,6 +72,8 @@ const statusNode = z.object({
   Addrs: optionalList,
   InNetworkMap: optionalFlag,
   Relay: optionalText,
+  RxBytes: z.nullish(z.number()),
+  TxBytes: z.nullish(z.number()),
   ...nodeState,
 });
 
@@ -197,6 +201,7 @@ function toNode(node: z.infer<typeof statusNode>, login: string | null | undefin
     keyExpiry: keyExpiry > 0 ? keyExpiry : null,
     isUnsigned: false,
     masquerade: null,
+    carried: node.TxBytes ? { sent: node.TxBytes, received: node.RxBytes ?? 0 } : undefined,
   };
 }
 

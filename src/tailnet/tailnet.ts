@@ -1,7 +1,17 @@
 import { isPrivate } from '../common/address.ts';
 import { coalesce } from '../common/async.ts';
 import { toWirescaleError, WirescaleError } from '../common/errors.ts';
-import { hasExpired, named, type Pair, type Peer, resolvePeer, type ScopedStatus, usableSelf } from './identity.ts';
+import {
+  hasExpired,
+  named,
+  type Pair,
+  type Peer,
+  peersIn,
+  resolvePeer,
+  type ScopedStatus,
+  uniqueUserTest,
+  usableSelf,
+} from './identity.ts';
 import type { KnownTailnets } from './known-tailnets.ts';
 import type { LocalApi } from './local-api.ts';
 import { splitId } from './node-id.ts';
@@ -33,7 +43,8 @@ export interface Tailnet {
   addressesOutside(peer: Peer): Promise<string[]>;
 }
 
-export function createTailnet(api: LocalApi, { scopeOf }: KnownTailnets): Tailnet {
+/** Finding `hasUniqueUser` takes the whole list of peers, so a single node has it only while `needsUsers` says so. */
+export function createTailnet(api: LocalApi, { scopeOf }: KnownTailnets, needsUsers = () => false): Tailnet {
   async function readStatus(peers = false): Promise<ScopedStatus> {
     const status = await api.status({ peers });
     return { ...status, scope: await scopeOf(status) };
@@ -43,7 +54,8 @@ export function createTailnet(api: LocalApi, { scopeOf }: KnownTailnets): Tailne
 
   async function ownerOf(address: string, status: ScopedStatus): Promise<Peer | undefined> {
     const node = await api.whois(address);
-    return node && named(node, status);
+    if (!node || !needsUsers()) return node && named(node, status);
+    return { ...named(node, status), hasUniqueUser: uniqueUserTest(await listPeers())(node) };
   }
 
   async function lookUp({ id, address }: NodeRef, status: ScopedStatus): Promise<Peer | undefined> {
@@ -79,7 +91,7 @@ export function createTailnet(api: LocalApi, { scopeOf }: KnownTailnets): Tailne
     },
     async everyone() {
       const status = await listPeers();
-      return { self: usableSelf(status), peers: status.peers.map((node) => named(node, status)) };
+      return { self: usableSelf(status), peers: peersIn(status) };
     },
     async identify(address) {
       const status = await readStatus();

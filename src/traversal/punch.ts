@@ -61,13 +61,16 @@ function noDirectPath({ pair: { self, peer } }: Channel, { ours, theirs }: Outco
   const situation = `${self.name} ${NAT_WORDS[ours.nat]}; ${peer.name} ${NAT_WORDS[theirs.nat]}`;
   const isHard = [ours, theirs].some(({ nat }) => nat === 'hard' || nat === 'unsure');
   const remedies = [
-    isHard ? 'Switch on NAT-PMP, PCP or UPnP on a router' : 'Let UDP out of both networks',
+    isHard
+      ? 'Switch on NAT-PMP, PCP or UPnP on a router'
+      : 'Let UDP out of both networks, or put the ports that they allow in "ports" in daemon.ini',
     isHard && !(ours.mayProbeMany && theirs.mayProbeMany) && 'set "hard-nat = true" on both hosts',
     'give both hosts IPv6',
-    "or forward a UDP port to one host and name it in that host's ListenPort",
+    `or forward UDP ports to one host and put them in its "ports" (a peer file's ListenPort does too)`,
   ];
+  const otherwise = 'Tailscale carries on as before, and one of its peer relays may be faster than DERP';
   return new WirescaleError('no-direct-path', `Found no direct path: ${situation}.`, {
-    hint: `${remedies.filter(Boolean).join(', ')}. Tailscale carries on as before.`,
+    hint: `${remedies.filter(Boolean).join(', ')}. ${otherwise}.`,
     shareable: true,
   });
 }

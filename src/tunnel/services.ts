@@ -9,8 +9,9 @@ import type { TunnelEvent } from './control/events.ts';
 import { Devices } from './device/devices.ts';
 import { Probes } from './device/probes.ts';
 import { TrafficMeter } from './device/traffic-meter.ts';
+import { History } from './history/history.ts';
 import type { Platform } from './platform.ts';
-import { type Holds, holdSchema, openHolds } from './state/holds.ts';
+import { Holds, holdSchema } from './state/holds.ts';
 import { savedRecordSchema, tunnelRecordSchema } from './state/records.ts';
 import { Registry } from './state/registry.ts';
 import { openSavedTunnels, type SavedTunnels } from './state/saved-tunnels.ts';
@@ -19,11 +20,14 @@ import { openSavedTunnels, type SavedTunnels } from './state/saved-tunnels.ts';
 export interface Services extends Platform {
   readonly registry: Registry;
   readonly savedTunnels: SavedTunnels;
+  /** Those that `down` has placed, and those of `pause`. */
   readonly holds: Holds;
+  readonly pauses: Holds;
   readonly controllers: Controllers;
   readonly devices: Devices;
   readonly probes: Probes;
   readonly meter: TrafficMeter;
+  readonly history: History;
   readonly acls: AclWatch;
   readonly controlConnections: ControlConnections;
   readonly connector: Connector;
@@ -41,6 +45,9 @@ export async function openServices(
   const registry = new Registry(store, await store.load());
   const controllers = new Controllers();
   const devices = new Devices(platform);
+  const meter = new TrafficMeter(platform, registry, controllers);
+  const history = new History(platform, registry, controllers, meter);
+  await history.load();
   const tellAbout = (nodeId: string, event: TunnelEvent): void => {
     for (const tunnel of registry.withPeer(nodeId)) controllers.tell(tunnel, event);
   };
@@ -60,11 +67,13 @@ export async function openServices(
       openStore(`${STATE_DIR}/recipes`, savedRecordSchema),
       openStore(`${RUN_DIR}/recipes`, savedRecordSchema),
     ),
-    holds: await openHolds(openStore(`${STATE_DIR}/holds`, holdSchema)),
+    holds: await Holds.open(openStore(`${STATE_DIR}/holds`, holdSchema)),
+    pauses: await Holds.open(openStore(`${STATE_DIR}/pauses`, holdSchema)),
     controllers,
     devices,
     probes: new Probes(platform, registry, controllers),
-    meter: new TrafficMeter(platform, registry, controllers),
+    meter,
+    history,
     acls: new AclWatch(platform, registry, controllers, devices),
     controlConnections,
     connector: createConnector(platform, controlConnections),

@@ -8,6 +8,7 @@ import { CONTROL_PORT } from '../routing/numbers.ts';
 import { splitId } from '../tailnet/node-id.ts';
 import type { TunnelController } from './control/controller.ts';
 import type { Way } from './control/ways.ts';
+import { describeFileChange } from './file-changes.ts';
 import type { Services } from './services.ts';
 import type { SavedTunnel } from './state/records.ts';
 import { hasPostQuantumKey, isTransparent, outerMarkOf, type Tunnel } from './state/tunnel.ts';
@@ -71,6 +72,8 @@ export interface TunnelStatus {
   readonly routesReason: string | null;
   /** Why some UDP goes by Tailscale: a set of flows is full on either host. */
   readonly udpReason: string | null;
+  /** How its peer file has changed since it was made, if it has. */
+  readonly fileChange: string | null;
   readonly mtu: number | null;
   readonly createdAt: string;
   readonly lastHandshake: string | null;
@@ -142,6 +145,7 @@ export async function describeTunnel(services: Services, tunnel: Tunnel): Promis
     routesReason: null,
     ...(isTransparent(tunnel) && state === 'up' && describeRoutes(services, tunnel)),
     udpReason: describeOverflow(services, tunnel),
+    fileChange: await describeFileChange(services, tunnel),
     mtu: link?.mtu ?? null,
     createdAt: new Date(tunnel.createdAt).toISOString(),
     lastHandshake: timeOrNull(device?.lastHandshake),

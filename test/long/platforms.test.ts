@@ -105,7 +105,7 @@ describe.for(Object.keys(PLATFORMS))('%s', (platform: keyof typeof PLATFORMS) =>
     const settings = "printf 'on-demand = bob\\non-demand-kbps = 20\\n' >/etc/wirescale/daemon.ini";
     await alice.sh(`${settings}; wirescale daemon reload`);
     const ping = alice.start(`exec ping -q -s 1200 -i 0.05 ${bob.tailnetAddress}`);
-    await until('a tunnel', async () => (await alice.log()).includes('Traffic for bob goes through bob'), 120);
+    await until('a tunnel', async () => (await alice.log()).includes('Traffic for bob goes through the tunnel'), 120);
     await ping.stop();
     await alice.sh('rm /etc/wirescale/daemon.ini; wirescale daemon reload; wirescale down --all');
     await awaitBothEnds(alice, bob, undefined);

@@ -186,7 +186,7 @@ scenario('"serve-load = false" refuses bench, and the speed test of 2.1.0, which
     lab.host('carol'),
   ]);
   const call = await startCall(alice, bob);
-  await alice.daemon.says('bob goes by bob', SOON);
+  await alice.daemon.says('Traffic for bob stays in the tunnel', SOON);
   await awaitCallInTunnel(alice, bob, call);
   await call.stop();
   const callBytes = 2 * (call.seconds().length + 2) * 100 * (DATAGRAM_BYTES + 72);

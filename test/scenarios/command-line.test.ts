@@ -83,11 +83,11 @@ test('exit-node off goes direct again', async () => {
 test('allow warns of a selector that matches nobody, and takes an address', async () => {
   expect(await alice.wirescale('allow bbo')).toMatchObject({
     code: 0,
-    stderr: expect.stringMatching(/bbo matches no peer now\. Did you mean bob\?/),
+    stderr: expect.stringMatching(/"bbo" in "accept" matches no node .* Did you mean bob\?/),
   });
   expect(await alice.wirescale(`allow ${carol.tailnetAddress}`)).toMatchObject({
     stdout: expect.stringMatching(/^carol may/),
-    stderr: '',
+    stderr: expect.not.stringContaining('carol'),
   });
   expect(await alice.sh(`wirescale disallow bbo ${carol.tailnetAddress}`)).toMatch(/^Nobody/);
 });

@@ -100,7 +100,7 @@ const FAULTS = {
   'an ACL in the way': [
     () => lab.control.allowOnly(bob, 22).then(() => until('the ACL', async () => !(await port642()))),
     () => lab.control.edit(bob, { Filter: null }).then(() => until('the ACL to go', port642)),
-    'ACL',
+    'Call',
     /"dst":\["100\.64\.0\.\d:642"\]/,
   ],
   "this host's own firewall": [
@@ -124,11 +124,28 @@ const FAULTS = {
 test.for(Object.keys(FAULTS))('it names %s, with the fix', async (name) => {
   const [spoil, repair, check, words] = FAULTS[name];
   await spoil();
-  const { code, failures } = await doctor(
-    ['Call', 'ACL', 'Peer', 'Consent', 'Punch'].includes(check) ? 'bob' : '',
-  ).finally(repair);
+  const { code, failures } = await doctor(['Call', 'Peer', 'Consent', 'Punch'].includes(check) ? 'bob' : '').finally(
+    repair,
+  );
   expect(code).toBe(1);
   expect(failures.filter((failure) => failure.check === check).map(({ detail, fix }) => `${detail} ${fix}`)).toEqual([
     expect.stringMatching(words),
   ]);
+});
+
+test("a firewall on the peer is named by the peer's own doctor, and an ACL is not taken for one", async () => {
+  const firewallOfBob = async () =>
+    JSON.parse((await bob.wirescale('doctor --json')).stdout).findings.find(({ check }) => check === 'Firewall');
+  expect(await firewallOfBob()).toMatchObject({ status: 'ok' });
+  await bob.nft('table inet strict { chain input { type filter hook input priority 0; tcp dport 642 drop; }; }');
+  expect((await doctor('bob')).failures).toMatchObject([
+    { check: 'Call', fix: expect.stringContaining('doctor" on bob') },
+  ]);
+  expect(await firewallOfBob()).toMatchObject({
+    status: 'failure',
+    detail: expect.stringContaining(alice.tailnetAddress),
+  });
+  await bob.sh('nft delete table inet strict');
+  await alice.sh('wirescale peers');
+  expect(await firewallOfBob()).toMatchObject({ status: 'ok' });
 });

@@ -19,8 +19,8 @@ test('--json says whether anything changed', async () => {
   expect(await json('upgrade bob')).toMatchObject({ changed: false });
   expect(await json('exit-node --stop')).toEqual({ changed: false, deactivated: null, exitNode: null });
   expect([await json('down --all'), await json('down --all')]).toEqual([
-    { changed: true, removed: ['bob'] },
-    { changed: false, removed: [] },
+    { changed: true, removed: ['bob'], held: ['bob'] },
+    { changed: false, removed: [], held: [] },
   ]);
 });
 

@@ -47,7 +47,7 @@ scenario('a flow brings a tunnel that beats the relay; silence ends it; down hol
   await startFlow(bob, alice, alice.tailnetAddress);
   await awaitBothEnds(alice, bob, 'up');
   await bob.sh('wirescale down alice');
-  await alice.daemon.says('Not upgrading bob for now: bob says: The tunnel was taken down on bob', SOON);
+  await alice.daemon.says('Not upgrading bob for now: bob says: bob has taken the tunnel down', SOON);
   expect([await bob.tunnels(), (await pathTo(bob, alice)).reason]).toEqual([
     [],
     expect.stringMatching(/taken down here/),
@@ -60,7 +60,7 @@ scenario(
     const { alice, bob } = await relayedPair(lab, QUICK_RELAY, onDemand(), ACCEPTS);
     const shell = await startTransfer(alice, bob, bob.tailnetAddress);
     const modest = await startFlow(alice, bob, bob.tailnetAddress, '1M');
-    await alice.daemon.says('bob goes by bob: the tunnel carried', SOON);
+    await alice.daemon.says('Traffic for bob stays in the tunnel: the tunnel carried', SOON);
     await carries(alice, 'bob', 200_000);
     await modest.stop();
 
@@ -81,7 +81,7 @@ scenario(
     await Promise.all([alice, bob].map(({ site }) => site.shape(QUICK_TUNNEL)));
     const from = alice.daemon.output.length;
     await alice.sh('ip address add 172.16.1.99/24 dev eth0');
-    await alice.daemon.says('bob goes by bob: the tunnel carried', { ...SOON, from });
+    await alice.daemon.says('Traffic for bob stays in the tunnel: the tunnel carried', { ...SOON, from });
     await carries(alice, 'bob', 200_000);
     expect(await decisions(alice)).toEqual({ started: 2, slower: 1, kept: 2 });
     await Promise.all([flow.stop(), shell.finish()]);
@@ -94,7 +94,7 @@ scenario('traffic to a subnet counts for its router, and a tunnel that root then
   await Promise.all([advertise(lab, bob, lan.routes), acceptRoutes(alice)]);
   await until('the route', () => alice.pings(lan.address));
   const flow = await startFlow(alice, lan.device, lan.address, '1M');
-  await alice.daemon.says('bob goes by bob: the tunnel carried', SOON);
+  await alice.daemon.says('Traffic for bob stays in the tunnel: the tunnel carried', SOON);
   await carries(alice, 'bob', 200_000);
 
   expect(JSON.parse(await bob.sh('wirescale upgrade alice --json'))).toMatchObject({
@@ -135,7 +135,7 @@ scenario('a peer of version 2.0.0 gets a tunnel on demand too, and loses it when
   const released = { ...ACCEPTS, released: true };
   const { alice, bob } = await relayedPair(lab, QUICK_TUNNEL, onDemand('idle-seconds = 3'), released);
   const flow = await startFlow(alice, bob, bob.tailnetAddress);
-  await alice.daemon.says('bob goes by bob: the tunnel carried', SOON);
+  await alice.daemon.says('Traffic for bob stays in the tunnel: the tunnel carried', SOON);
   await carries(alice, 'bob');
   await flow.stop();
   await awaitBothEnds(alice, bob, undefined);

@@ -189,7 +189,7 @@ scenario('auto keeps peers upgraded, until a local down; upgrade takes several',
   expect(await alice.log()).not.toMatch(/No wirescale daemon/);
 
   await dave.sh('wirescale down alice');
-  await alice.daemon.says('Not upgrading dave for now: dave says: The tunnel was taken down on dave');
+  await alice.daemon.says('Not upgrading dave for now: dave says: dave has taken the tunnel down');
   await alice.sh('wirescale upgrade bob');
   expect((await alice.tunnels()).map(({ peer }) => peer)).toEqual(['carol', 'bob']);
   expect(await bob.hasLink('alice')).toBe(true);

@@ -2,19 +2,21 @@
 
 import { createAlarm, now, sleep } from '../../common/async.ts';
 import { Backoff } from '../../common/backoff.ts';
-import { AUTO } from '../../common/durations.ts';
+import { ASK_HOLDING_PEER_MS, AUTO } from '../../common/durations.ts';
 import { toWirescaleError } from '../../common/errors.ts';
 import { orLog, ownOperation, reportQuietly } from '../../common/report.ts';
 import { selects } from '../../config/selectors.ts';
 import { couldRunWirescale, type Peer } from '../../tailnet/identity.ts';
 import { findPeer, refTo } from '../../tailnet/tailnet.ts';
+import { describeHold } from '../../tunnel/negotiate/consent.ts';
 import type { Upgrades } from '../../tunnel/negotiate/upgrades.ts';
 import type { Services } from '../../tunnel/services.ts';
 import type { Feature } from '../feature.ts';
 
 const UPGRADES_AT_ONCE = 8;
 
-export function createAuto({ settings, tailnet, registry, holds, tasks, log }: Services, upgrades: Upgrades): Feature {
+export function createAuto(services: Services, upgrades: Upgrades): Feature {
+  const { settings, tailnet, registry, tasks, log } = services;
   const alarm = createAlarm();
   /** For the peers whose last upgrade failed, by node ID. */
   const retries = new Map<string, Backoff>();
@@ -31,13 +33,14 @@ export function createAuto({ settings, tailnet, registry, holds, tasks, log }: S
       requestLog[isWorthSaying ? 'info' : 'debug'](`Not upgrading ${peer.name} for now: ${message} ${hint}`);
       const retry = retries.get(peer.id) ?? new Backoff(AUTO.retry);
       retry.fail(now());
+      if (code === 'tunnel-ended') retry.readyAt = Math.min(retry.readyAt, now() + ASK_HOLDING_PEER_MS);
       retries.set(peer.id, retry);
     }
   }
 
   function needsTunnel(peer: Peer): boolean {
     const hasTunnel = registry.withPeer(peer.id).some(({ lifespan }) => lifespan === 'lasting');
-    return couldRunWirescale(peer) && selects(settings().auto, peer) && !hasTunnel && !holds.has(peer.id);
+    return couldRunWirescale(peer) && selects(settings().auto, peer) && !hasTunnel && !describeHold(services, peer.id);
   }
 
   /** Gives the number of nodes that it looked at. */

@@ -75,7 +75,7 @@ export function createIperf3(services: Services, lock: MeasuringLock): Iperf3 {
     serve: (channel, tunnelId, report) =>
       lock.follow(channel, tunnelId, (tunnel) => {
         lock.charge(channel.pair, 1);
-        report.step(`${channel.pair.peer.name} is measuring ${tunnel.interface} with iperf3`);
+        report.step(`${channel.pair.peer.name} is measuring its tunnel to this host, with iperf3`);
         return serveRuns(channel, tunnel).finally(() => {
           clients = undefined;
         });

@@ -2,6 +2,7 @@
 
 import { constants, readdir, stat } from 'node:fs/promises';
 import { basename } from 'node:path';
+import { FAMILIES } from '../../common/address.ts';
 import { DOCTOR } from '../../common/durations.ts';
 import { errnoOf, expecting, toWirescaleError } from '../../common/errors.ts';
 import { exists, readOrEmpty } from '../../common/files.ts';
@@ -21,7 +22,8 @@ import { createSpliceSupport } from '../../host/splice/support.ts';
 import { createTailscaleLinkReader } from '../../host/splice/tailscale-link.ts';
 import { hasSystemd, systemctl } from '../../host/systemd.ts';
 import { createWireGuard } from '../../host/wireguard/backends.ts';
-import { PRIORITY, ROUTE_PROTOCOL, TABLE, TAILSCALE_MARK } from '../../routing/numbers.ts';
+import { UNANSWERED_CALLS } from '../../routing/guard.ts';
+import { CONTROL_PORT, PRIORITY, ROUTE_PROTOCOL, TABLE, TAILSCALE_MARK } from '../../routing/numbers.ts';
 import { chooseOutlet } from '../../routing/splice/outlet.ts';
 import { hasExpired, usableSelf } from '../../tailnet/identity.ts';
 import { createLocalApi, type LocalApi } from '../../tailnet/local-api.ts';
@@ -30,6 +32,8 @@ import { createPolicyReader } from '../../tailnet/policy.ts';
 import { examine, type Finding } from './finding.ts';
 
 const OLDEST_TAILSCALE_MINOR = 60;
+/** A login may be someone's email address, and the report is meant for bug reports. */
+const LOGIN = /user:[\w.+@-]+/g;
 const IPV4_CONF = '/proc/sys/net/ipv4/conf';
 
 /** A finding that does not yet have the name of its check. */
@@ -114,11 +118,11 @@ async function files(api: LocalApi): Promise<Result | Result[]> {
   const paths = await installedFiles();
   const results: Result[] = [];
   for (const path of paths) {
-    const { settings, problems } = await checkFile(path);
+    const { settings, problems } = await checkFile(path, () => listUnscopedPeers(api, { withSelf: true }));
     for (const problem of problems) {
       const isWrong = problem.severity === 'error' && !problem.message.startsWith('permission denied');
       const fix = `Correct it; "wirescale check ${path}" tests it.`;
-      results.push((isWrong ? failure : warning)(formatProblem(path, problem), fix));
+      results.push((isWrong ? failure : warning)(formatProblem(path, problem).replace(LOGIN, 'user:…'), fix));
     }
     const hasSecret = Object.values(settings).some(({ value }) => value === '(hidden)');
     if (hasSecret && (await stat(path)).mode & 0o044)
@@ -149,7 +153,16 @@ async function firewall(isRoot: boolean): Promise<Result> {
   if (!isRoot) return warning('Only root can read it.', 'Run this with sudo.');
   if (!(await findProgram('nft'))) return failure('nft is not installed.', 'Install the package nftables.');
   await run('nft', ['list', 'tables']);
-  const chains = await openNetfilter().baseChains();
+  const netfilter = openNetfilter();
+  const sets = await Promise.all(FAMILIES.map((family) => netfilter.bytesByAddress(UNANSWERED_CALLS + family)));
+  const callers = sets.flatMap((set) => [...set.keys()]);
+  if (callers.length > 0) {
+    return failure(
+      `It has stopped calls to the daemon in the last 10 minutes, from ${callers.slice(0, 3).join(', ')}. The ACLs let them in.`,
+      `Let TCP port ${CONTROL_PORT} in on Tailscale's link, as with "ufw allow in on tailscale0 to any port ${CONTROL_PORT}". The next call clears this.`,
+    );
+  }
+  const chains = await netfilter.baseChains();
   if (!chains.some(isFirewalld)) return ok(`nftables works, beside ${chains.length} filter chains of other programs.`);
   return warning(
     'firewalld overrules the iptables options.',
@@ -198,7 +211,7 @@ async function reversePath(isRoot: boolean): Promise<Result> {
 }
 
 async function dns(): Promise<Result> {
-  const verdicts = await Promise.all((await installedFiles()).map(checkFile));
+  const verdicts = await Promise.all((await installedFiles()).map((path) => checkFile(path)));
   const isNeeded = verdicts.some(({ settings }) => Array.isArray(settings.DNS?.value) && settings.DNS.value.length > 0);
   try {
     return ok(`Set through ${(await chooseDnsTool(['::1'])) === 'resolved' ? 'systemd-resolved' : 'resolvconf'}.`);

@@ -134,7 +134,13 @@ async function tryPeer(
       dst: [`${peer.addresses[0]}:${CONTROL_PORT}`],
     };
     if (wire.code === 'peer-blocked')
-      return [failure('ACL', wire.message, `Add this to "acls" in the tailnet's policy: ${JSON.stringify(rule)}`)];
+      return [
+        failure(
+          'Call',
+          `${wire.message} Either the tailnet's ACLs or its own firewall stopped the call.`,
+          `Run "sudo wirescale doctor" on ${peer.name} now. Unless that blames its firewall, add this to "acls" in the tailnet's policy: ${JSON.stringify(rule)}`,
+        ),
+      ];
     throw wire;
   }
   const findings = [ok('ACL', `TCP port ${CONTROL_PORT} of ${peer.name} is open to this host.`)];
@@ -167,12 +173,19 @@ function judgePath(check: string, { kind, mtu, endpoint }: PathInfo): Finding {
 export async function answerTrial(
   services: Services,
   channel: Channel,
-  { kind, secret }: MessageOf<'trial'>,
+  { kind, secret, isQuery }: MessageOf<'trial'>,
 ): Promise<void> {
   channel.send({ type: 'version', version });
   // An `error` makes the caller drop its unread messages, so a refusal must wait until it has read the version.
   await channel.expect('willing');
-  await requireConsent(services, channel.pair, { origin: 'peer', overrides: {}, kind }, SILENT);
+  await requireConsent(
+    services,
+    channel.pair,
+    { origin: 'peer', overrides: {}, kind, isAutomatic: isQuery && kind === 'transparent' },
+    SILENT,
+  );
+  if (isQuery)
+    return channel.send({ type: 'willing', isUserspace: (await services.wireguard.choose()).name === 'userspace' });
   channel.send({ type: 'willing' });
   await trialPunch(services, channel, secret, false);
 }

@@ -16,7 +16,12 @@ export function rejectTailscaleExit({ ExitNodeID, ExitNodeIP }: Prefs): void {
 }
 
 /** What the peer lacks to be an exit node, if anything. */
-export function missingForwarding({ peer, theirs, remoteInterface }: Tunnel): WirescaleError | undefined {
+export function missingForwarding({
+  interface: name,
+  peer,
+  theirs,
+  remoteInterface,
+}: Tunnel): WirescaleError | undefined {
   const lacks = [!theirs.forwards && 'forward', !theirs.masquerades && 'masquerade'].filter(Boolean);
   if (lacks.length === 0) return undefined;
   const lines = lacks.map((verb) => `"iptables-${verb} = true"`).join(' and ');
@@ -25,8 +30,8 @@ export function missingForwarding({ peer, theirs, remoteInterface }: Tunnel): Wi
     `${peer.name} does not ${lacks.join(' or ')} this tunnel's traffic.`,
     {
       hint:
-        `On ${peer.name}, add ${lines} under [Wirescale] in its file for this host (usually ${peerFilePath(remoteInterface)}), ` +
-        `and make the tunnel again. If ${peer.name} does its own NAT, add --force.`,
+        `On ${peer.name}, add ${lines} under [Wirescale] in its file for this host (usually ${peerFilePath(remoteInterface)}). ` +
+        `Then run "wirescale down ${name} && wirescale upgrade ${peer.name}" here. If ${peer.name} does its own NAT, add --force.`,
     },
   );
 }

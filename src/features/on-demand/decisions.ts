@@ -1,5 +1,5 @@
 import { now } from '../../common/async.ts';
-import { ON_DEMAND } from '../../common/durations.ts';
+import { ASK_HOLDING_PEER_MS, ON_DEMAND } from '../../common/durations.ts';
 import { toWirescaleError } from '../../common/errors.ts';
 import { fieldsOf, orLog, ownOperation, reportQuietly } from '../../common/report.ts';
 import { formatRate } from '../../common/text.ts';
@@ -7,14 +7,15 @@ import { selects } from '../../config/selectors.ts';
 import type { Pair } from '../../tailnet/identity.ts';
 import type { NodeRef } from '../../tailnet/tailnet.ts';
 import type { BothWays } from '../../tunnel/control/ways.ts';
+import { describeHold } from '../../tunnel/negotiate/consent.ts';
 import type { Upgrades } from '../../tunnel/negotiate/upgrades.ts';
 import type { Services } from '../../tunnel/services.ts';
-import type { Tunnel } from '../../tunnel/state/tunnel.ts';
+import { isTransparent, type Tunnel } from '../../tunnel/state/tunnel.ts';
 import { describePaths } from './paths.ts';
 import { PeerHistory } from './peer-history.ts';
 
 /** With these, a change of path does not help. */
-const FAILURES_OF_ANY_PATH = ['peer-has-no-daemon', 'peer-blocked', 'no-peer-file', 'tunnel-ended', 'host-unfit'];
+const FAILURES_OF_ANY_PATH = ['peer-has-no-daemon', 'peer-blocked', 'no-peer-file', 'host-unfit'];
 
 /** Starts a tunnel for a busy peer, unless an earlier attempt or verdict speaks against that. */
 export class Decisions {
@@ -30,9 +31,9 @@ export class Decisions {
 
   /** Is called after each reading of the counters, for as long as the peer's traffic is sustained. */
   onDemand(node: NodeRef, rates: BothWays<number>): void {
-    const { registry, holds, tasks, log } = this.services;
-    const hasTunnel = (): boolean => registry.withPeer(node.id).length > 0;
-    if (hasTunnel() || holds.has(node.id) || now() < (this.nextLooks.get(node.id) ?? 0)) return;
+    const { registry, tasks, log } = this.services;
+    const hasTunnel = (): boolean => registry.withPeer(node.id).some(isTransparent);
+    if (hasTunnel() || describeHold(this.services, node.id) || now() < (this.nextLooks.get(node.id) ?? 0)) return;
     this.nextLooks.set(node.id, Number.POSITIVE_INFINITY);
     tasks.run(async () => {
       await this.look(node, rates).catch(orLog(log, `look at the paths to ${node.name}`));
@@ -85,6 +86,7 @@ export class Decisions {
       if (!changed) return;
       controllers.tell(tunnel, { type: 'demand', rates });
       stats.pathDecisions.started++;
+      this.services.history.note(peer, 'made', `Made a tunnel on demand, for ${formatRate(rates.out + rates.in)}`);
       log.info(
         `Made ${tunnel.interface} on demand, for ${formatRate(rates.out + rates.in)} with ${peer.name}`,
         fieldsOf(tunnel),
@@ -95,8 +97,10 @@ export class Decisions {
       const tried = await paths;
       const level = message === history.obstacle?.reason ? 'debug' : 'info';
       log[level](`Not upgrading ${peer.name} for now: ${message} ${hint}`);
+      this.services.history.note(peer, 'no-tunnel', `Made no tunnel: ${message}`);
       stats.pathDecisions[code === 'slower-path' ? 'declined' : 'failed']++;
       if (code === 'slower-path') history.noteDeclined(message, tried, now());
+      else if (code === 'tunnel-ended') history.noteDeclined(message, undefined, now(), ASK_HOLDING_PEER_MS);
       else history.noteFailure(message, FAILURES_OF_ANY_PATH.includes(code) ? undefined : tried, now());
     }
   }

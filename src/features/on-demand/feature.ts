@@ -18,6 +18,8 @@ import { type TrafficWatch, watchTraffic } from './traffic-watch.ts';
 export interface OnDemand extends Feature {
   /** The path to each peer that `on-demand` selects. */
   peers(): Promise<PeerStatus[]>;
+  /** What a trial has found against a tunnel with that node, if that still stands. */
+  slowerReason(nodeId: string): string | undefined;
   /** The peer has found that tunnel slower than Tailscale. Version 2.1.0 does not say by how much. */
   onFoundSlower(tunnel: Tunnel, reason: string | undefined): void;
 }
@@ -53,6 +55,7 @@ export function createOnDemand(services: Services, { upgrades, driver }: TunnelM
       watch?.onReload();
       tasks.run(reconcile);
     },
+    slowerReason: (nodeId) => decisions.histories.get(nodeId)?.slowerReason(),
     onFoundSlower(tunnel, reason = `${tunnel.peer.name} found the tunnel slower than Tailscale`) {
       stats.pathDecisions.slower++;
       decisions.onSlower(tunnel, printable(reason, 400));

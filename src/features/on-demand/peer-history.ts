@@ -63,14 +63,19 @@ export class PeerHistory {
     };
   }
 
-  /** A tunnel would be slower on these paths, which takes no measurement to know. */
-  noteDeclined(reason: string, paths: string | undefined, now: number): void {
+  /** A tunnel would be slower on these paths, which takes no measurement to know, or the peer wants none for now. */
+  noteDeclined(
+    reason: string,
+    paths: string | undefined,
+    now: number,
+    forMs: number = ON_DEMAND.verdictLasts.firstMs,
+  ): void {
     this.obstacle = {
       code: 'no-tunnel',
       reason,
       paths,
       holdDownUntil: now,
-      expiresAt: now + ON_DEMAND.verdictLasts.firstMs,
+      expiresAt: now + forMs,
     };
   }
 

@@ -18,7 +18,7 @@ export interface PeerStatus {
 
 /** `otherwise` is the reason for a peer of which nothing else is known. */
 export function describePeer(
-  { registry, controllers, holds }: Services,
+  { registry, controllers, holds, pauses }: Services,
   peer: Peer,
   otherwise: { readonly code: PeerReasonCode; readonly reason: string },
 ): PeerStatus {
@@ -29,16 +29,15 @@ export function describePeer(
     reason,
     reasonCode,
   });
-  const tunnels = registry.withPeer(peer.id);
-  const tunnel = tunnels.find(isTransparent);
+  const tunnel = registry.withPeer(peer.id).find(isTransparent);
   if (tunnel) {
     const { by, reason } = controllers.of(tunnel).traffic;
     if (by === 'tunnel') return entry(reason.code, reason.text, by);
-    const hasFallenBack = isEstablished(tunnel) && !['slower', 'trial'].includes(reason.code);
+    const hasFallenBack = isEstablished(tunnel) && !['slower', 'trial', 'paused'].includes(reason.code);
     return entry(reason.code, hasFallenBack ? `the tunnel has fallen back: ${reason.text}` : reason.text);
   }
-  if (tunnels.length > 0) return entry('no-tunnel', 'its tunnel is a configured one, with addresses of its own');
-  if (holds.has(peer.id)) return entry('held', 'its tunnel was taken down here; "wirescale upgrade" lifts that');
+  if (pauses.of(peer.id)) return entry('paused', 'it is paused here; "wirescale resume" lifts that');
+  if (holds.of(peer.id)) return entry('held', 'its tunnel was taken down here; "wirescale resume" lifts that');
   if (couldRunWirescale(peer)) return entry(otherwise.code, otherwise.reason);
   return entry('unavailable', peer.os === 'linux' ? 'it is offline' : 'it does not run Linux');
 }

@@ -91,6 +91,8 @@ export type TunnelEvent =
   /** Until when the kernel enforces the peer's current ACLs, or why it does not. */
   | { readonly type: 'acls'; readonly validUntil: number; readonly fault?: Reason; readonly gate: GateReport }
   | { readonly type: 'routes-changed' }
+  /** Whether root has paused the transparent tunnels with this peer. */
+  | { readonly type: 'pause'; readonly isOn: boolean }
   /** From a peer that sends no notices. */
   | { readonly type: 'peer-fell-back' }
   | Notice

@@ -17,6 +17,7 @@ import { TcpTests } from './tcp-tests.ts';
 import { WAYS } from './ways.ts';
 
 const ACLS_NOT_READ: Reason = { code: 'acls-not-in-force', text: 'its ACLs have not been read yet' };
+const PAUSED: Reason = { code: 'paused', text: '"wirescale pause" is in force' };
 const LEASE_LAPSED: Reason = { code: 'acls-not-in-force', text: 'tailscaled does not answer' };
 
 type PeerState = NoticeOf<'state'>;
@@ -42,6 +43,7 @@ export class Fallback {
   private peerState: PeerState | undefined;
   /** The last `state` that this host has sent, as text. */
   private announced = '';
+  private pause: Reason | undefined;
   /** The sum of the two hosts' `sizeLosses`. */
   private sizeLosses = 0;
   /** An older peer has been told to fall back, and has not yet been tested again. */
@@ -74,9 +76,8 @@ export class Fallback {
   /** An older peer uses the tunnel as soon as a test passes, so declining its tests is what keeps it on Tailscale. */
   get declinesTests(): boolean {
     const { trial, fault } = this.standing;
-    return (
-      !this.counters.seesLoss && (trial !== undefined || fault?.code === 'slower' || this.narrowness !== undefined)
-    );
+    const obstacle = trial ?? this.pause ?? this.narrowness;
+    return !this.counters.seesLoss && (obstacle !== undefined || fault?.code === 'slower');
   }
 
   urgency(now: number): Urgency {
@@ -117,6 +118,7 @@ export class Fallback {
     this.proofs.note(event, agenda);
 
     if (event.type === 'acls') this.acls = event;
+    else if (event.type === 'pause') this.pause = event.isOn ? PAUSED : undefined;
     else if (event.type === 'demand') this.speed.noteDemand(event.rates.out + event.rates.in);
     else if (event.type === 'host-moved') standing.retry.reset();
     else if (event.type === 'state') {
@@ -141,7 +143,7 @@ export class Fallback {
   review(event: TunnelEvent, pathFault: Reason | undefined, isMeasuring: boolean, agenda: Agenda): void {
     const { standing, proofs, speed } = this;
     const aclFault = this.aclFault(agenda);
-    const own = aclFault ?? pathFault;
+    const own = this.pause ?? aclFault ?? pathFault;
     const obstacle = own ?? this.peersObstacle() ?? this.narrowness ?? this.slowness(agenda);
     const isPeerReady = !this.counters.seesLoss || this.peerState?.gate !== undefined;
     standing.isObstructed = obstacle !== undefined;

@@ -33,7 +33,8 @@ export class OutageLog {
       agenda.add({ type: 'log', level, message });
     };
     if (!fault) {
-      if (this.outage) log('info', `goes through ${name}`, `is back after ${formatDuration(now - this.outage.began)}`);
+      if (this.outage)
+        log('info', 'goes through the tunnel', `is back after ${formatDuration(now - this.outage.began)}`);
       this.outage = undefined;
       this.hasWorked = true;
       return;

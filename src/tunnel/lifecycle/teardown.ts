@@ -1,5 +1,6 @@
 import { toWirescaleError, type WirescaleError } from '../../common/errors.ts';
 import { fieldsOf, orLog, orWarn, type Reporter, reportAbout, reportTo } from '../../common/report.ts';
+import { formatBytes, formatDuration } from '../../common/text.ts';
 import { shareableError } from '../../protocol/peer-errors.ts';
 import type { Pair, Peer } from '../../tailnet/identity.ts';
 import type { Services } from '../services.ts';
@@ -28,11 +29,16 @@ export async function tearDown(
   const report = reportAbout(reporter, fieldsOf(tunnel));
   const isClosing = tunnel.state.name === 'closing';
   if (!isClosing) report.step(`Removing ${tunnel.interface}: ${cause.reason}`);
+  const bytes = services.history.countLast(tunnel);
   // Only a deliberate `down` changes what follows a teardown that has already begun.
   const saving = isDeliberate(cause)
     ? noteTakenDown(services, tunnel, cause, report)
     : isClosing || noteLost(services, tunnel, cause, report);
   const [, failures] = await Promise.all([saving, removeLink(services, tunnel, report, lastUse)]);
+  if (isClosing) return failures;
+  const summary = `after ${formatDuration(Date.now() - tunnel.createdAt)} and ${formatBytes(bytes)}: ${cause.reason}`;
+  services.history.note(tunnel.peer, 'removed', `Removed the tunnel ${summary}`);
+  services.log.info(`Removed ${tunnel.interface} ${summary}`, fieldsOf(tunnel));
   return failures;
 }
 

@@ -107,7 +107,7 @@ export function createMeasuringFollower({ meter, log }: Services, lock: Measurin
     takeConnection,
     serve: (channel, tunnelId, report) =>
       lock.follow(channel, tunnelId, (tunnel) => {
-        report.step(`${channel.pair.peer.name} is measuring ${tunnel.interface}`);
+        report.step(`${channel.pair.peer.name} is measuring its tunnel to this host`);
         return follow(channel, tunnel);
       }),
   };

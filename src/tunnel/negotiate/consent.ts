@@ -12,7 +12,6 @@ import { resolve } from '../../config/precedence.ts';
 import { namesPeer, selects } from '../../config/selectors.ts';
 import { shareableError } from '../../protocol/peer-errors.ts';
 import { type Pair, type Peer, rejectRevoked } from '../../tailnet/identity.ts';
-import { tunnelEnded } from '../lifecycle/teardown.ts';
 import type { Services } from '../services.ts';
 import type { SavedTunnel } from '../state/records.ts';
 import type { TeardownCause } from '../state/states.ts';
@@ -49,11 +48,19 @@ export async function requireConsent(
   const settingsFor = await (file
     ? configuredSettings(services, peer, file, query, report)
     : transparentSettings(services, pair, query));
-  if (query.isAutomatic && services.holds.has(peer.id)) throw tunnelEnded(self);
+  const hold = query.isAutomatic && describeHold(services, peer.id);
+  if (hold)
+    throw shareableError('tunnel-ended', `${self.name} ${hold}.`, `Run "sudo wirescale resume" on ${self.name}.`);
   return { kind, origin, lifespan, pair, overrides, settingsFor };
 }
 
-/** The same for a tunnel that is being made again, under the names and options that it had. */
+/** Why this host makes and grants no automatic tunnel with that peer, in words that follow its name. */
+export function describeHold({ holds, pauses }: Services, nodeId: string): string | undefined {
+  if (pauses.of(nodeId)) return 'has paused tunnels';
+  return holds.of(nodeId) && 'has taken the tunnel down, and holds it down';
+}
+
+/** Like `requireConsent`, for a tunnel that is being made again, under the names and options that it had. */
 export async function renewConsent(
   services: Services,
   { self, peer }: Pair,

@@ -98,7 +98,7 @@ export async function awaitFirstProof(services: Services, tunnel: Tunnel, report
   const controller = services.controllers.of(tunnel);
   const isDecided = async (): Promise<boolean> => {
     const code = controller.fault?.code;
-    return code === undefined || code === 'narrow-path' || code === 'slower' || code === 'closing';
+    return code === undefined || ['narrow-path', 'slower', 'paused', 'closing'].includes(code);
   };
   await pollUntil(isDecided, FALLBACK.firstProofMs, services.tasks.signal);
   const { fault } = controller;

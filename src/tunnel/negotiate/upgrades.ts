@@ -92,8 +92,16 @@ export class Upgrades {
     const { report, signal } = operation;
     const { lifespan, suffixNumber } = options;
     const before = registry.withPeer(peer.id).filter(isEstablished);
+    // A configured tunnel has addresses of its own, so it does nothing for the traffic that has brought this one.
+    const isBesideFile = lifespan === 'on-demand' && (before.length > 0 || (await this.services.loadPeerFile(peer)));
     const query: ConsentQuery = options.isAutomatic
-      ? { origin: 'auto', overrides: {}, lifespan, kind: 'transparent', isAutomatic: true }
+      ? {
+          origin: 'auto',
+          overrides: isBesideFile ? { transparent: true } : {},
+          lifespan,
+          kind: 'transparent',
+          isAutomatic: true,
+        }
       : { origin: 'command', overrides: options.settings, lifespan };
     const request = { ...(await requireConsent(this.services, pair, query, report)), suffixNumber };
     function connect(): Promise<Wire> {

@@ -157,9 +157,10 @@ export class Driver {
         return stats.fallbacks++;
       case 'verdict':
         stats.pathDecisions[action.isSlower ? 'slower' : 'kept']++;
+        if (!action.isSlower) this.services.history.note(tunnel.peer, 'kept', `Kept the tunnel: ${action.reason}`);
         for (const listener of action.isSlower ? this.slowerListeners : []) listener(tunnel, action.reason);
         return log.info(
-          `${tunnel.peer.name} goes by ${action.isSlower ? 'Tailscale' : tunnel.interface}: ${action.reason}`,
+          `Traffic for ${tunnel.peer.name} ${action.isSlower ? 'goes by Tailscale' : 'stays in the tunnel'}: ${action.reason}`,
           this.logFieldsOf(tunnel),
         );
       case 'tear-down':
@@ -205,7 +206,6 @@ export class Driver {
     const operation = ownOperation(log, tasks.signal, reportQuietly);
     if (!(await releaseTunnel(this.services, tunnel, { reason }, operation))) return false;
     stats.pathDecisions.idle++;
-    log.info(`Removed ${tunnel.interface}: ${reason}`, fieldsOf(tunnel));
     return true;
   }
 

@@ -1,7 +1,7 @@
 import { expect, test } from 'vitest';
-import { withAcceptList } from '../../../src/config/accept-line.ts';
 import { parseDaemonFile } from '../../../src/config/daemon-file.ts';
-import { nearSelector, selects } from '../../../src/config/selectors.ts';
+import { withList } from '../../../src/config/list-line.ts';
+import { nearSelector, selects, unmatchedSelectors, withoutSelector } from '../../../src/config/selectors.ts';
 
 const own = { name: 'db', fullName: 'db.lab.example', tags: [], user: 'ann@example.org' };
 const NODES = {
@@ -29,6 +29,12 @@ test.for([
   ['2pi2', []],
   ['tag:db-backup', []],
   ['ann.b+c@example.org', []],
+  ['*, !pi', ['own', 'tagged']],
+  ['!pi, *, pi', ['own', 'tagged']],
+  ['*, !tag:db', ['own', 'headscale']],
+  ['*, !ann@', ['tagged']],
+  ['db.other.example, !tag:db', []],
+  ['!pi', []],
 ] as const)('"accept = %s" selects %j', ([line, expected]) => {
   const { accept } = parseDaemonFile(Buffer.from(`accept = ${line}`)).settings;
   expect(accept).toBeDefined();
@@ -36,7 +42,7 @@ test.for([
 });
 
 test('an address or a stray word is no selector', () => {
-  for (const line of ['100.64.0.1', 'group:x', 'tag:', 'db, x*', '*x', 'tag:a/b', 'user:', '/ann@'])
+  for (const line of ['100.64.0.1', 'group:x', 'tag:', 'db, x*', '*x', 'tag:a/b', 'user:', '/ann@', '!*', '!!db', '!'])
     expect(parseDaemonFile(Buffer.from(`accept = ${line}`)).problems).toMatchObject([
       { message: expect.stringContaining('must list names') },
     ]);
@@ -44,7 +50,7 @@ test('an address or a stray word is no selector', () => {
 
 test('editing the list merges its lines and keeps every comment', () => {
   expect(
-    withAcceptList(['# accept = old', 'Accept = a # one', 'suffix = on', 'accept = b ; two'], ['a', 'b', 'c']),
+    withList(['# accept = old', 'Accept = a # one', 'suffix = on', 'accept = b ; two'], 'accept', ['a', 'b', 'c']),
   ).toEqual(['# accept = old', 'accept = a, b, c # one', 'suffix = on', '; two']);
 });
 
@@ -63,4 +69,31 @@ test.for([
 
 test("a shared-in node's tags are never suggested", () => {
   expect(nearSelector('tag:dv', [NODES.shared])).toBeUndefined();
+});
+
+test.for([
+  ['db', 'db', ''],
+  ['*', 'pi', '*, !pi'],
+  ['*, pi', 'pi', '*, !pi'],
+  ['*, !pi', 'pi', '*, !pi'],
+  ['user:ann', 'pi', 'user:ann, !pi'],
+  ['tag:db', 'pi', 'tag:db'],
+  ['*', 'absent', '*, !absent'],
+  ['*', 'tag:db', '*, !tag:db'],
+  ['tag:db, db', 'tag:db', 'db'],
+  ['*, db', '*', 'db'],
+])('"%s" without %s is "%s"', ([list, removed, left]) => {
+  expect(withoutSelector(list.split(', '), removed, Object.values(NODES)).join(', ')).toBe(left);
+});
+
+test('a selector that matches nobody is named, with what was likely meant', () => {
+  const lists = { accept: ['*', 'pi', '!pii'], auto: ['tag:dv', 'nothing-alike'], 'on-demand': ['true', 'off'] };
+  const messages = unmatchedSelectors(lists, Object.values(NODES));
+  expect(messages.map((message) => message.replace(' matches no node that this host can see.', ''))).toEqual([
+    '"!pii" in "accept" Did you mean pi?',
+    '"tag:dv" in "auto" Did you mean tag:db?',
+    '"nothing-alike" in "auto"',
+    '"true" in "on-demand" For every peer, write *.',
+    '"off" in "on-demand" For no peer, remove the line.',
+  ]);
 });

@@ -14,6 +14,8 @@ import { recordingLog, scratchFolder } from '../scratch.ts';
 const EXIT_OPTIONS = { killSwitch: true, allowsLan: true, blocksAtBoot: false, dns: [] };
 /** Enough to make a valid request of any command. */
 const ARGUMENTS = {
+  names: [],
+  count: 1,
   peer: 'bob',
   name: 'bob',
   settings: {},
@@ -59,11 +61,13 @@ async function commandsServed({ ask }: Awaited<ReturnType<typeof startServer>>) 
   return replies.map(([reply]) => reply.result ?? reply.code);
 }
 
-test('anyone may open the read-only socket, and it serves only status, metrics and pid', async () => {
+test('anyone may open the read-only socket, and it serves only status, history, metrics and pid', async () => {
   const server = await startServer(true);
   expect(statSync(server.path).mode & 0o777).toBe(0o666);
   expect(await commandsServed(server)).toEqual(
-    COMMANDS.map((command) => (['status', 'metrics', 'pid'].includes(command) ? command : 'permission-denied')),
+    COMMANDS.map((command) =>
+      ['status', 'history', 'metrics', 'pid'].includes(command) ? command : 'permission-denied',
+    ),
   );
   expect(await server.ask({ command: 'sync' })).toMatchObject([
     { message: 'This socket only reports status.', hint: 'Use the control socket.' },

@@ -6,7 +6,12 @@ import { TOO_NARROW, tunnelStatus } from '../support/tunnel-status.ts';
 const LABELS = 'interface="bob",peer="bob",kind="transparent"';
 
 function samplesOf(changes: object) {
-  const text = formatMetrics({ tunnels: [tunnelStatus(changes)], exitNode: null }, createStats(), 0);
+  const text = formatMetrics(
+    { tunnels: [tunnelStatus(changes)], exitNode: null, holds: [], peers: [] },
+    [],
+    createStats(),
+    0,
+  );
   return text.match(/^wirescale_(tunnel_reason|loss_ratio|path_mtu_bytes).*/gm);
 }
 

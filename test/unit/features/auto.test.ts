@@ -121,7 +121,7 @@ test.for(['alice', 'bob'])(
     // The hold goes whichever host runs the command, and stays gone.
     await finish(alice.upgrade());
     await pass(0.5);
-    expect([alice.daemon.holds.has('bob'), bob.daemon.holds.has('alice')]).toEqual([false, false]);
+    expect([alice.daemon.holds.all(), bob.daemon.holds.all()]).toEqual([[], []]);
     for (const host of [bob, alice]) await reboot(host);
     await untilCarrying(alice);
   },

@@ -1,5 +1,6 @@
 import { describe, expect, test } from 'vitest';
 import { ALICE, ALICE6, nftablesWith, SELF, snapshot } from '../support/hosts.ts';
+import { addressValue } from '../support/nft-fields.ts';
 
 /** `alice` is a configured tunnel's link here. */
 const TUNNEL = {
@@ -94,4 +95,17 @@ test.for([
 ])("a packet from the port %j that reaches Tailscale's link gets the verdict %s", ([own, verdict]) => {
   const packet = { from: '192.168.1.2', to: ALICE, protocol: 'udp', sport: 4000, mark: 0x51, oif: 'tailscale0' };
   expect(guarded({}, [{ port: 4000, ...own }]).run('postrouting', packet).verdict).toBe(verdict);
+});
+
+test('a call to the daemon is noted until this host answers it', () => {
+  const nft = guarded();
+  const isNoted = () => nft.has('unanswered_calls4', [addressValue(ALICE)]);
+  const call = { from: ALICE, to: SELF, dport: 642, iif: 'tailscale0' };
+  for (const other of [{ dport: 22 }, { iif: 'eth0' }, { flags: ['ack'] }, { to: '10.1.1.1' }])
+    nft.run('prerouting', { ...call, ...other });
+  expect(isNoted()).toBe(false);
+  nft.run('prerouting', call);
+  expect(isNoted()).toBe(true);
+  nft.run('output', { from: SELF, to: ALICE, sport: 642, oif: 'tailscale0', uid: 0 });
+  expect(isNoted()).toBe(false);
 });

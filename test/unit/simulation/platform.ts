@@ -4,6 +4,7 @@ import { WirescaleError } from '../../../src/common/errors.ts';
 import { createStats } from '../../../src/common/stats.ts';
 import { createTasks } from '../../../src/common/tasks.ts';
 import { DAEMON_DEFAULTS } from '../../../src/config/daemon-file.ts';
+import { hasShortUsers } from '../../../src/config/selectors.ts';
 import { onCall } from '../../../src/daemon/calls.ts';
 import { unreachable } from '../../../src/protocol/dial.ts';
 import type { OwnPort } from '../../../src/routing/own-packets.ts';
@@ -50,8 +51,9 @@ export function openPlatform(host, life: Life, planner: Planner) {
     },
     mortal,
   );
+  const settings = () => ({ ...DAEMON_DEFAULTS, ...host.daemonSettings });
   const api = mapValues(host.tailscaled.api, mortal);
-  const tailnet = createTailnet(api, { scopeOf: async () => host.scope });
+  const tailnet = createTailnet(api, { scopeOf: async () => host.scope }, () => hasShortUsers(settings()));
   const backend = { ...mapValues(kernel.backend, slow), read: mortal(kernel.backend.read), name: kernel.backendName };
   const queries = {
     ...mapValues(
@@ -74,7 +76,7 @@ export function openPlatform(host, life: Life, planner: Planner) {
 
   return {
     ...{ log, stats, api, tailnet, mappings, queries, reconcile, files, tasks: createTasks(log) },
-    settings: () => ({ ...DAEMON_DEFAULTS, ...host.daemonSettings }),
+    settings,
     pins: createPins('/var/lib/pins', files),
     dial: slow((pair, purpose, signal) => dial(host, life, pair, purpose, signal)),
     network: createNetwork({

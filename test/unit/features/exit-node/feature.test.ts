@@ -270,7 +270,9 @@ test('a peer that does not forward needs --force, and a /0 towards it gets a war
   Object.assign(bob.peerFiles.alice, { 'iptables-masquerade': false });
   await finish(alice.upgrade());
   expect(await seen(alice)).toEqual(['active', 'bob']);
-  expect(warnings(alice)).toEqual([expect.stringMatching(/^warn: bob does not masquerade .* tunnel again\.$/)]);
+  expect(warnings(alice)).toEqual([
+    expect.stringMatching(/^warn: bob does not masquerade .* "wirescale down bob && wirescale upgrade bob" here\.$/),
+  ]);
   await stop(alice);
   await expect(use(alice)).rejects.toMatchObject({ code: 'peer-does-not-forward' });
   expect(await seen(alice)).toEqual([undefined, 'direct']);

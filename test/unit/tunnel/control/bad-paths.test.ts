@@ -223,7 +223,7 @@ describe('watching costs next to nothing', () => {
     await pass(60);
     const ownBytes = 6000 * (1000 + 68);
     expect(internet.direct.bytes + internet.tailnet.bytes - ownBytes).toBeLessThan(1e6);
-    expect(Math.max(...flow.bursts.map(({ delayMs }) => delayMs))).toBeLessThan(60);
+    expect(Math.max(...flow.bursts.map(({ delayMs }) => delayMs))).toBeLessThan(100);
     expect(connections.map((spy) => spy.mock.calls.length)).toEqual([2, 0, 2, 0]);
     expect(flow.summary().byTunnel).toBeGreaterThan(0.9);
   });

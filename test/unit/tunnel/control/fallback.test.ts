@@ -24,7 +24,7 @@ test('a new tunnel carries nothing until its ACLs are in force and a test has pa
   expect(rig.pass(30).take(NEWS)).toEqual([
     '0: test',
     '0.02: reroute',
-    '0.02: Traffic for bob goes through bob',
+    '0.02: Traffic for bob goes through the tunnel',
     '0.02: reroute',
   ]);
   expect([rig.answer, rig.controller.traffic.since]).toEqual(['tunnel: requested', 1_010_020]);

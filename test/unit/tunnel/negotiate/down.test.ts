@@ -12,7 +12,7 @@ async function persistent() {
 
 test.for(['alice', 'bob'])('down on %s removes both ends of a persistent tunnel for good', async (name) => {
   const host = (await persistent())[name];
-  expect(await finish(host.down())).toEqual({ changed: true, removed: [host.peer.name] });
+  expect(await finish(host.down())).toEqual({ changed: true, held: [], removed: [host.peer.name] });
   expect([host.device(), host.peer.device()]).toEqual([undefined, undefined]);
   await pass(3);
   expect([await host.status(), await host.peer.status()]).toMatchObject([
