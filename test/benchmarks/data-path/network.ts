@@ -118,10 +118,10 @@ export class Network {
     await until(`Tailscale to go ${via}`, async () => (await client.run(ping)).stdout.includes(via), 120);
   }
 
-  /** As wg-quick would make it. */
+  /** As wg-quick would make it. Tailscale's own mark keeps its packets away from an exit node. */
   private async makeWireGuard(mtu: number) {
     const create = (address: string) => `umask 077; wg genkey >/run/key; ip link add wg mtu ${mtu} type wireguard
-      wg set wg listen-port 51820 private-key /run/key; ip address add ${address} dev wg; ip link set wg up
+      wg set wg listen-port 51820 fwmark 0x80000 private-key /run/key; ip address add ${address} dev wg; ip link set wg up
       ip route add 10.9.0.0/24 dev wg table 100; wg pubkey </run/key`;
     const hubKey = await this.hub.sh(create('10.9.0.100'));
     for (const [index, client] of this.clients.entries()) {

@@ -59,7 +59,11 @@ async function run({ clients }: Network, { program, iperf3, figure }: Load, addr
     ),
   );
   const spent = instructions() - before;
-  const received = outputs.map((output) => JSON.parse(output).end.sum_received);
+  const received = outputs.map((output) => {
+    const { error, end } = JSON.parse(output);
+    if (error) throw new Error(`iperf3 failed: ${error}`);
+    return end.sum_received;
+  });
   const payload = received.reduce((sum, { bytes }) => sum + bytes, 0);
   const rate = received.reduce((sum, { bits_per_second }) => sum + bits_per_second, 0);
   return { value: figure === 'rate' ? rate / 1e6 : spent / payload, payload };
