@@ -11,9 +11,7 @@ export interface Endpoint {
   readonly port: number;
 }
 
-export const TAILNET_V4: Cidr = '100.64.0.0/10';
-export const TAILNET_V6: Cidr = 'fd7a:115c:a1e0::/48';
-export const TAILNET_RANGES: readonly Cidr[] = [TAILNET_V4, TAILNET_V6];
+export const TAILNET_RANGES: readonly Cidr[] = ['100.64.0.0/10', 'fd7a:115c:a1e0::/48'];
 const PARSED_TAILNET_RANGES = TAILNET_RANGES.map((range) => ipaddr.parseCIDR(range));
 
 /** Stricter than ipaddr.js, which would read `10.1` and `010.0.0.1` the way inet_aton does. */

@@ -50,7 +50,7 @@ export function formatBytes(bytes: number): string {
   return formatAmount(bytes, 1024, ['B', 'KiB', 'MiB', 'GiB', 'TiB']);
 }
 
-export function formatAmount(amount: number, step: number, units: readonly string[]): string {
+function formatAmount(amount: number, step: number, units: readonly string[]): string {
   const power = Math.min(Math.floor(Math.log(Math.max(amount, 1)) / Math.log(step)), units.length - 1);
   return `${(amount / step ** power).toFixed(power ? 1 : 0)} ${units[power]}`;
 }

@@ -67,7 +67,7 @@ export function withoutSelector(list: readonly Selector[], removed: Selector, pe
 }
 
 /** Undefined if the selector matches one of the nodes. Otherwise it is what was probably meant, as a sentence, or empty. */
-export function adviceIfUnmatched(written: Selector, nodes: readonly Peer[]): string | undefined {
+function adviceIfUnmatched(written: Selector, nodes: readonly Peer[]): string | undefined {
   const plain = written.replace(/^!/, '');
   if (plain === '*' || nodes.some((node) => selects([plain], node))) return undefined;
   const asSwitch = boolean(plain);

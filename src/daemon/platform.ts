@@ -63,7 +63,7 @@ export async function openPlatform(settings: () => DaemonSettings, planner: Plan
     dial: createDialer(api, log, atStart.legacy ? LEGACY_PORT : undefined),
     network: createNetwork({ openUdpSocket, queries, tailnet, mappings, ports, reconcile, stats, log, ...limits }),
     takeovers: createTakeovers(api, queries, atStart.takeover || atStart.legacy, log),
-    tcp: { connect },
+    connect,
     openProbeSocket: (address, onMessage) => openProbeSocket(address, onMessage, log),
     renewLease: createLeaseRenewer(log),
     runHook: createHookRunner(() => settings()['hook-timeout']),

@@ -2,14 +2,7 @@ import { addressOf, FAMILIES, lengthOf } from '../common/address.ts';
 import { exists, readOrEmpty } from '../common/files.ts';
 import { INTERFACE_FORMAT } from '../common/formats.ts';
 import type { HostSnapshot, Route } from '../routing/model.ts';
-import {
-  FIRST_UNPRIVILEGED_PORT,
-  LINK_GROUP,
-  PRIORITY,
-  ROUTE_PROTOCOL,
-  TABLE,
-  TAILSCALE_MARK,
-} from '../routing/numbers.ts';
+import { FIRST_UNPRIVILEGED_PORT, LINK_GROUP, ROUTE_PROTOCOL, TABLE } from '../routing/numbers.ts';
 import { listAddresses } from './netlink/addresses.ts';
 import { type Link, listLinks } from './netlink/links.ts';
 import { hasStrictRpFilter } from './netlink/netconf.ts';
@@ -45,7 +38,6 @@ export async function readKernelState(route: Netlink, routing: RoutingWatch) {
 
 export function snapshotOf(kernel: KernelState, ownAddresses: readonly string[]): HostSnapshot {
   const { links, mainRoutes: main, rules } = kernel;
-  const foreignRules = rules.filter(({ origin }) => origin !== ROUTE_PROTOCOL);
   const kinds = new Map(links.map(({ index, kind }) => [index, kind]));
   const defaults = main.filter(({ destination }) => lengthOf(destination) === 0);
   const uplinks = new Set(defaults.flatMap(({ nextHops }) => nextHops.map(({ linkIndex }) => linkIndex)));
@@ -59,11 +51,8 @@ export function snapshotOf(kernel: KernelState, ownAddresses: readonly string[])
       hasGateway: nextHops.some(({ gateway }) => gateway !== undefined),
       isInner: nextHops.length > 0 && nextHops.every(isInner),
     })),
-    foreignRules,
+    foreignRules: rules.filter(({ origin }) => origin !== ROUTE_PROTOCOL),
     hostRoutes: routesOut(kernel.uplinkRoutes, links),
-    foreignMarks: foreignRules
-      .filter((rule) => rule.priority < PRIORITY.skipExit && !rule.isInverted)
-      .flatMap(({ mark }) => (mark?.value && mark.value !== TAILSCALE_MARK.value ? [mark] : [])),
     tailscaleLink: findTailscaleLink(kernel, ownAddresses)?.name ?? 'tailscale0',
     ownAddresses,
     addresses: kernel.addresses.map(({ address }) => address),

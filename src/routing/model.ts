@@ -74,8 +74,6 @@ export type Outlet = 'egress-hook' | 'clsact' | 'root';
 /** What a plan must know of the host's own routing. */
 export interface HostSnapshot {
   readonly mainRoutes: readonly MainRoute[];
-  /** The marks that other programs route by rules which come before ours. */
-  readonly foreignMarks: readonly Mark[];
   /** In the order of their priorities. */
   readonly foreignRules: readonly ForeignRule[];
   /** The routes that `uplinks` chooses from. Empty without that setting. */

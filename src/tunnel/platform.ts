@@ -55,7 +55,7 @@ export interface Platform {
   readonly mappings: Mappings;
   readonly takeovers: Takeovers;
   /** For test connections and measurements. */
-  readonly tcp: { readonly connect: typeof connect };
+  readonly connect: typeof connect;
   /** Binds UDP port 642 of that address. It sends to the same port. */
   openProbeSocket(address: string, onMessage: (data: Buffer, from: Endpoint) => void): Promise<ProbeSocket>;
 

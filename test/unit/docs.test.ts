@@ -61,9 +61,10 @@ test('the manual has every message of the protocol', () => {
 
 test('the manual has every notice and every reason code', () => {
   const notices = noticeSchema.def.options.map((option) => option.shape.type.def.values[0]);
-  expect([...missingFrom(read('protocol'), notices), ...missingFrom(read('troubleshooting'), [...REASON_CODES])]).toEqual(
-    [],
-  );
+  expect([
+    ...missingFrom(read('protocol'), notices),
+    ...missingFrom(read('troubleshooting'), [...REASON_CODES]),
+  ]).toEqual([]);
 });
 
 test('every link between pages leads somewhere', () => {

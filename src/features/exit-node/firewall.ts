@@ -3,10 +3,10 @@
 import { FAMILIES, type Family, familyOf, ofFamily } from '../../common/address.ts';
 import type { PortRange } from '../../common/ports.ts';
 import { formatRange } from '../../common/ports.ts';
-import { bit, type HostSnapshot } from '../../routing/model.ts';
+import { bit, type HostSnapshot, type Mark } from '../../routing/model.ts';
 import type { Chain, Declaration } from '../../routing/nft.ts';
 import { baseChain, chain, dynamicSet, forAddresses, forAny, hasMark, hex, IP, quoted } from '../../routing/nft.ts';
-import { INBOUND_BIT, LINK_GROUP, TAILSCALE_MARK } from '../../routing/numbers.ts';
+import { INBOUND_BIT, LINK_GROUP, PRIORITY, TAILSCALE_MARK } from '../../routing/numbers.ts';
 import { type ExitRouting, localRoutes, MULTICAST, PORT } from './routes.ts';
 
 /** After Tailscale has restored its marks, and before any DNAT. */
@@ -31,8 +31,15 @@ function localNetworks(snapshot: HostSnapshot, kind: 'lan' | 'inner'): string[] 
   return routes.map(({ destination }) => destination);
 }
 
+/** The marks that other programs route by rules which come before ours. */
+function foreignMarks({ foreignRules }: HostSnapshot): Mark[] {
+  return foreignRules
+    .filter((rule) => rule.priority < PRIORITY.skipExit && !rule.isInverted)
+    .flatMap(({ mark }) => (mark?.value && mark.value !== TAILSCALE_MARK.value ? [mark] : []));
+}
+
 function killSwitch(exit: ExitRouting, snapshot: HostSnapshot, ports: readonly PortRange[]): Chain[] {
-  const { tailscaleLink, foreignMarks } = snapshot;
+  const { tailscaleLink } = snapshot;
   const refuse = ['meta l4proto tcp reject with tcp reset', 'reject with icmpx type admin-prohibited'];
   const older = quoted('inbound connections that are older than the exit node');
   const localTargets = [...localNetworks(snapshot, 'lan'), ...MULTICAST];
@@ -46,7 +53,7 @@ function killSwitch(exit: ExitRouting, snapshot: HostSnapshot, ports: readonly P
       `oifgroup ${LINK_GROUP} accept`,
       `oifname { "lo", ${quoted(tailscaleLink)} } accept`,
       'ct direction reply accept',
-      [TAILSCALE_MARK, ...foreignMarks].map((mark) => `${hasMark(mark)} accept`),
+      [TAILSCALE_MARK, ...foreignMarks(snapshot)].map((mark) => `${hasMark(mark)} accept`),
       forAddresses(localNetworks(snapshot, 'inner'), (ip, set) => `${ip} daddr ${set} accept`),
       'fib saddr type local jump own_traffic',
       'ip saddr 0.0.0.0 jump own_traffic',
@@ -94,7 +101,7 @@ function inboundConnections({ addresses }: ExitRouting, snapshot: HostSnapshot):
     'exit_prerouting',
     { hook: 'prerouting', priority: AFTER_MANGLE },
     `iifgroup ${LINK_GROUP} return`,
-    snapshot.foreignMarks.map((mark) => `${hasMark(mark)} return`),
+    foreignMarks(snapshot).map((mark) => `${hasMark(mark)} return`),
     forAddresses(addresses, (ip, set) => `ct original ${ip} daddr ${set} return`),
     `ct direction reply ${markInbound} return`,
     forAddresses(local, (ip, set) => `${ip} saddr ${set} return`),

@@ -13,7 +13,8 @@ import type { Services } from '../../tunnel/services.ts';
 import { isTransparent } from '../../tunnel/state/tunnel.ts';
 import { type Answer, type Outlook, outlookFor } from './outlook.ts';
 
-const PEERS_AT_ONCE = 64;
+/** Most of the time goes on waiting for those that do not answer. Each call takes one of about 350 source ports. */
+const PEERS_AT_ONCE = 128;
 const PINGS = 4;
 
 /** One entry of `wirescale peers --json`. */

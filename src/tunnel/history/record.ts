@@ -33,7 +33,7 @@ export type Counters = z.infer<typeof countersSchema>;
 export type Use = z.infer<typeof useSchema>;
 export type Usage = z.infer<typeof usageSchema>;
 
-export function noUsage(): Usage {
+function noUsage(): Usage {
   return { tunnel: { sent: 0, received: 0, seconds: 0 }, tailscale: { sent: 0, received: 0, seconds: 0 } };
 }
 

@@ -33,7 +33,7 @@ export type Measure = <T>(
   script: (measurement: Measurement) => Promise<T>,
 ) => Promise<T>;
 
-export function createMeasure({ tcp }: Services, lock: MeasuringLock): Measure {
+export function createMeasure({ connect }: Services, lock: MeasuringLock): Measure {
   let streamsOpened = 0;
 
   async function lead<T>(channel: Channel, tunnel: Tunnel, script: (each: Measurement) => Promise<T>): Promise<T> {
@@ -43,7 +43,7 @@ export function createMeasure({ tcp }: Services, lock: MeasuringLock): Measure {
 
     async function open(path: PathName, use: 'echo' | 'load'): Promise<Stream> {
       const addresses = addressesOn(path, tunnel, pair);
-      const stream = await openStream(tcp.connect, addresses, MEASURING_PORTS[path][use], streamsOpened++, signal);
+      const stream = await openStream(connect, addresses, MEASURING_PORTS[path][use], streamsOpened++, signal);
       streams.push(stream);
       return stream;
     }

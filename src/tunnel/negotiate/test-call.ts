@@ -39,7 +39,7 @@ export async function answerTestCall(
   controllers.tell(tunnel, { type: 'peer-test-ended', report });
 }
 
-export async function makeTestCall({ acls, controllers, tcp }: Services, tunnel: Tunnel): Promise<TestResult> {
+export async function makeTestCall({ acls, controllers, connect }: Services, tunnel: Tunnel): Promise<TestResult> {
   // One family is enough: the splice is the same for both, and either host may have IPv6 switched off.
   const [pair] = acls.policyOf(tunnel)?.pairs ?? [];
   if (!pair) return 'declined';
@@ -48,7 +48,7 @@ export async function makeTestCall({ acls, controllers, tcp }: Services, tunnel:
   const graceMs = Math.max(0, (1000 * leaseSeconds) / 2 - TCP_TESTS.timeoutMs);
   for (let tries = 1; ; tries++) {
     const localPort = randomInt(TEST_PORTS[0], MEASURING_PORTS.tunnel.echo[0]);
-    const socket = tcp.connect({ host: pair.peer, port: CONTROL_PORT, localAddress: pair.self, localPort });
+    const socket = connect({ host: pair.peer, port: CONTROL_PORT, localAddress: pair.self, localPort });
     const hungUp = new Promise<true>((resolve) => socket.once('close', () => resolve(true)));
     try {
       const theirs = await readReport(socket, graceMs);

@@ -1,4 +1,4 @@
-import { expect, test } from 'vitest';
+import { expect, test, vi } from 'vitest';
 import { formatSurvey } from '../../../src/cli/peers.ts';
 import { finish, pass, useVirtualTime, world } from '../simulation/world.ts';
 
@@ -49,6 +49,23 @@ test('wireguard-go on the peer means no gain on a direct path, which only a call
   expect(await surveyBy(alice)).toMatchObject([{ helps: 'no' }]);
   bob.reload({ accept: [] });
   expect(await surveyBy(alice)).toMatchObject([{ accepts: false, helps: 'a-little' }]);
+});
+
+test('500 peers that never answer are asked 128 at a time, within 20 s', async () => {
+  const { alice } = await world({ kind: 'transparent' });
+  const { self, peers } = await finish(alice.daemon.tailnet.everyone());
+  const crowd = Array.from({ length: 500 }, (_, number) => ({ ...peers[0], id: `n${number}`, name: `node${number}` }));
+  vi.spyOn(alice.daemon.tailnet, 'everyone').mockResolvedValue({ self, peers: crowd });
+  const calls = [];
+  let most = 0;
+  vi.spyOn(alice.daemon, 'dial').mockImplementation((_pair, _purpose, signal) => {
+    calls.push(signal);
+    most = Math.max(most, calls.filter(({ aborted }) => !aborted).length);
+    return new Promise(() => undefined);
+  });
+  const began = Date.now();
+  expect((await surveyBy(alice)).map(({ daemon }) => daemon)).toEqual(Array(500).fill('blocked'));
+  expect([most, Date.now() - began < 20_000]).toEqual([128, true]);
 });
 
 test('among hundreds of peers, those with a daemon come first and the rest share rows', () => {

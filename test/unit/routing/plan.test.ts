@@ -14,7 +14,6 @@ const plan = (...routed) =>
     { links: routed.map((each) => each.interface), routed, ports: [{ port: 4000 }], uplinks: [] },
     {
       mainRoutes: [],
-      foreignMarks: [],
       foreignRules: [],
       tailscaleLink: 'tailscale0',
       ownAddresses: [],

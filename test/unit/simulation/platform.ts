@@ -92,9 +92,7 @@ export function openPlatform(host, life: Life, planner: Planner) {
       portRange: null,
     }),
     takeovers: { isAllowed: false, find: nothing },
-    tcp: {
-      connect: (options) => connect(host, host.findPeer(options.host), options, life),
-    },
+    connect: (options) => connect(host, host.findPeer(options.host), options, life),
     openProbeSocket: mortal((address, onMessage) => {
       const close = () => life.closers.delete(close) && host.probeSockets.delete(address);
       life.closers.add(close);

@@ -12,7 +12,6 @@ export const [SELF6, ALICE6, CAROL6] = ['fd7a:115c:a1e0::1', 'fd7a:115c:a1e0::2'
 export function snapshot(changes: Partial<HostSnapshot> = {}): HostSnapshot {
   return {
     mainRoutes: [],
-    foreignMarks: [],
     foreignRules: [],
     hostRoutes: [],
     tailscaleLink: 'tailscale0',

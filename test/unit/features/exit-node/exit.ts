@@ -24,9 +24,24 @@ const route = (destination: string, more = {}) => ({
   ...more,
 });
 
+const markRule = (priority: number, value: number, more = {}) => ({
+  family: 4,
+  priority,
+  mark: { value, mask: 0xf00 },
+  action: { kind: 'lookup', table: 7 },
+  isInverted: false,
+  isForOthers: true,
+  ...more,
+});
+
 export const HOST = snapshot({
-  foreignMarks: [{ value: 0x100, mask: 0xf00 }],
-  foreignRules: [],
+  // Only the first of these rules takes a mark past the exit.
+  foreignRules: [
+    markRule(100, 0x100),
+    markRule(200, 0x200, { isInverted: true }),
+    markRule(300, 0),
+    markRule(32000, 0x300),
+  ],
   mainRoutes: [
     route('0.0.0.0/0', { hasGateway: true }),
     route('192.168.1.0/24'),

@@ -218,7 +218,7 @@ describe('watching costs next to nothing', () => {
   test('a call of 6 MB brings under 1 MB more, no delay on a thin line, and no TCP connection after the first two', async () => {
     const { internet, alice, bob, share } = await pair({ onDemand: true });
     share(4000, 400);
-    const connections = [alice, bob].flatMap((host) => [vi.spyOn(host, 'tap'), vi.spyOn(host.daemon.tcp, 'connect')]);
+    const connections = [alice, bob].flatMap((host) => [vi.spyOn(host, 'tap'), vi.spyOn(host.daemon, 'connect')]);
     const flow = call(alice);
     await pass(60);
     const ownBytes = 6000 * (1000 + 68);
