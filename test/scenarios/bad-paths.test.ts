@@ -153,7 +153,7 @@ scenario("a tunnel with 75% of Tailscale's rate goes, and both hosts know why af
 scenario('between equal paths, a flow that fills them stays in the tunnel', async ({ lab }) => {
   const { alice, bob } = await relayedPair(lab, { direct: 4, relay: 4 }, onDemand(), ACCEPTS);
   await startFlow(alice, bob, bob.tailnetAddress);
-  await alice.daemon.says('bob goes by', SOON);
+  await alice.daemon.says('Traffic for bob stays in the tunnel', SOON);
   const moves = await countMoves(bob, alice, 20);
   showFigures('equal', { moves, reason: (await pathTo(alice, bob)).reason });
   expect(moves).toBeLessThanOrEqual(2);
@@ -186,7 +186,7 @@ scenario('"serve-load = false" refuses bench, and the speed test of 2.1.0, which
     lab.host('carol'),
   ]);
   const call = await startCall(alice, bob);
-  await alice.daemon.says('Traffic for bob stays in the tunnel', SOON);
+  await alice.daemon.says('bob goes by bob', SOON);
   await awaitCallInTunnel(alice, bob, call);
   await call.stop();
   const callBytes = 2 * (call.seconds().length + 2) * 100 * (DATAGRAM_BYTES + 72);
