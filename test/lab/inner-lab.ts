@@ -38,7 +38,9 @@ export async function withInnerLab<T>(
       banner: { js: "const require = process.getBuiltinModule('node:module').createRequire(import.meta.url);" },
     });
     await execa('bash', ['-ec', MAKE_DISK, 'disk', folder, built('programs', arch), arch ?? ''], { cwd: CLONE });
-    vm = await startClosedVm('inner-lab', `${folder}/lab.img`, { megabytes: 3072, ...computer });
+    // Where an image has AppArmor, compiling its profiles would take minutes, and be counted as the lab's work.
+    const bootOptions = 'systemd.mask=apparmor.service';
+    vm = await startClosedVm('inner-lab', `${folder}/lab.img`, { megabytes: 3072, bootOptions, ...computer });
     const run = 'cd /opt/lab; PATH=/opt/lab/bin:$PATH WIRESCALE_LAB_CACHE=/opt/lab exec node program.mjs';
     return await use((args) => vm.start(`${run} ${args}`), vm);
   } finally {
