@@ -12,8 +12,8 @@ for (const scene of names.map((name) => SCENES[name])) {
     for (let round = 0; round < Number(rounds); round++) {
       for (const way of round % 2 ? WAYS.toReversed() : WAYS) {
         await network.take(way);
-        // A way's first load pays for its handshakes and buffers.
-        await sample(network, { ...scene.loads[0], iperf3: '--bytes 500K' });
+        // A way's first load pays for its handshakes and buffers. iperf3 3.22 hangs here if it is given --bytes.
+        await sample(network, { ...scene.loads[0], iperf3: '--time 1 --bitrate 4M' });
         for (const load of scene.loads)
           console.log(JSON.stringify({ title: load.title, way, value: await sample(network, load) }));
       }
