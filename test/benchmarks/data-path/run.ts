@@ -50,7 +50,8 @@ export function twoCores() {
     const samples = (await linesOf(start(String(runs(4))))).map((line) => JSON.parse(line));
     for (const way of ['wireguard', 'tunnel']) {
       const figures = (name: string) => samples.filter((each) => each.way === way).map((each) => each[name]);
-      report(`Four clients by ${way}: the rate on two cores, against one`, figures('gain'), 'times');
+      report(`Two clients by ${way}: the rate on one core`, figures('onOne'), 'Mbit/s');
+      report('On two cores, against that', figures('gain'), 'times');
       report("The idler core's share of the work", figures('idlerShare'), '%');
     }
   });
