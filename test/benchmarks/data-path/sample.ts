@@ -40,9 +40,11 @@ export async function sample(network: Network, load: Load) {
   const before = await network.bytes();
   const { value, payload } = await run(network, load, load.isRouted ? SERVER : network.hubAddress);
   const carried = (await network.bytes()).map((bytes, index) => bytes - before[index]);
-  if (!(Math.min(...carried) >= payload && payload > 0))
-    throw new Error(`${load.title}: of ${payload} bytes, ${network.way} carried ${carried.join(', and the veths ')}.`);
-  return value;
+  if (Math.min(...carried) >= payload && payload > 0) return value;
+  const logs = network.hosts.map(({ daemon }) => daemon?.output ?? '').join('\n');
+  throw new Error(
+    `${load.title}: of ${payload} bytes, ${network.way} carried ${carried.join(', and the veths ')}.\n${logs}`,
+  );
 }
 
 async function run({ clients }: Network, { program, iperf3, figure }: Load, address: string) {

@@ -4,7 +4,8 @@ import { daemonPid, inLab } from '../measure.ts';
 import { sample } from './sample.ts';
 import { setUp } from './scene.ts';
 
-const LOAD = { title: 'Two clients', figure: 'rate', link: {}, iperf3: '--time 8' } as const;
+/** Larger windows would fill WireGuard's queues, and that delay makes the daemons try Tailscale for a few seconds. */
+const LOAD = { title: 'Two clients', figure: 'rate', link: {}, iperf3: '--time 8 --window 64K' } as const;
 
 const busyTicks = () =>
   [...readFileSync('/proc/stat', 'utf8').matchAll(/^cpu\d (.*)/gm)].map(([, ticks]) => {
