@@ -1,11 +1,11 @@
 // Runs inside a VM of two cores. Usage: ROUNDS. Prints what the second core adds to a hub's rate, as lines of JSON.
 import { readFileSync, writeFileSync } from 'node:fs';
+import type { Host } from '../../lab/host.ts';
 import { daemonPid, inLab } from '../measure.ts';
 import { sample } from './sample.ts';
 import { setUp } from './scene.ts';
 
-/** Larger windows would fill WireGuard's queues, and that delay makes the daemons try Tailscale for a few seconds. */
-const LOAD = { title: 'Two clients', figure: 'rate', link: {}, iperf3: '--time 8 --window 64K' } as const;
+const LOAD = { title: 'Two clients', figure: 'rate', link: {}, iperf3: '--time 5' } as const;
 
 const busyTicks = () =>
   [...readFileSync('/proc/stat', 'utf8').matchAll(/^cpu\d (.*)/gm)].map(([, ticks]) => {
@@ -14,14 +14,17 @@ const busyTicks = () =>
   });
 const setSecondCore = (isOn: boolean) => writeFileSync('/sys/devices/system/cpu/cpu1/online', isOn ? '1' : '0');
 
+/** Emulation slows a daemon far more than the kernel, and a saturated core would make it try Tailscale in mid-sample. */
+async function leaveTunnelsToKernel(host: Host) {
+  await host.sh(`kill -STOP ${await daemonPid(host)}
+    nft 'flush set inet wirescale lease; add element inet wirescale lease { 0 timeout 1h }'`);
+}
+
 await inLab(async (lab) => {
   const network = await setUp(lab, { clients: 2, loads: [] });
   for (const way of ['wireguard', 'tunnel'] as const) {
     await network.take(way);
-    // An emulated daemon is slow, most of all the first time that its code runs, and one that falls behind lets its lease lapse.
-    for (const host of way === 'tunnel' ? network.hosts : [])
-      await host.sh(`echo -20 >/proc/${await daemonPid(host)}/autogroup`);
-    await sample(network, { ...LOAD, iperf3: '--time 15 --bitrate 1M' });
+    if (way === 'tunnel') await Promise.all(network.hosts.map(leaveTunnelsToKernel));
     for (let round = 0; round < Number(process.argv[2]); round++) {
       setSecondCore(false);
       const onOne = await sample(network, LOAD);
