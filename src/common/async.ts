@@ -1,3 +1,4 @@
+import { setMaxListeners } from 'node:events';
 import { LIVENESS } from './durations.ts';
 
 /** Milliseconds on a clock that never jumps. */
@@ -16,6 +17,8 @@ export function abortable<T>(promise: Promise<T>, signal?: AbortSignal): Promise
 
 /** Calls the listener when the signal aborts, or now if it has. Returns the function that stops listening. */
 export function onAbort(signal: AbortSignal, listener: () => void): () => void {
+  // One signal may stop a task for each peer, and Node would take more than ten listeners for a leak.
+  setMaxListeners(0, signal);
   if (signal.aborted) listener();
   else signal.addEventListener('abort', listener, { once: true });
   return () => signal.removeEventListener('abort', listener);

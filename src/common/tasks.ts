@@ -1,4 +1,3 @@
-import { setMaxListeners } from 'node:events';
 import { WirescaleError } from './errors.ts';
 import { type Log, logFailure } from './report.ts';
 
@@ -15,7 +14,6 @@ export interface Tasks {
 export function createTasks(log: Log): Tasks {
   const stopping = new AbortController();
   const running = new Set<Promise<unknown>>();
-  setMaxListeners(0, stopping.signal);
   return {
     signal: stopping.signal,
     run(task, signal = stopping.signal) {

@@ -1,5 +1,5 @@
 import { afterEach, expect, test, vi } from 'vitest';
-import { withinRunningTime } from '../../../src/common/async.ts';
+import { sleep, withinRunningTime } from '../../../src/common/async.ts';
 
 afterEach(() => vi.useRealTimers());
 
@@ -17,4 +17,11 @@ test('it outlasts a stall of the process that is longer than its time', async ()
   const waiting = withinRunningTime(1000, new Promise((resolve) => setTimeout(resolve, 1050, 'heard')));
   Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 1100);
   expect(await waiting).toBe('heard');
+});
+
+test('many waits on one signal put no warning of a leak in the log', async () => {
+  const warn = vi.spyOn(process, 'emitWarning');
+  const { signal } = new AbortController();
+  await Promise.all(Array.from({ length: 128 }, () => sleep(1, signal)));
+  expect(warn).not.toHaveBeenCalled();
 });
