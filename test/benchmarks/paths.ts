@@ -31,7 +31,7 @@ function measure([first, second]: SiteKind[], isImpaired: boolean) {
   });
 }
 
-/** Prints a table for docs/connectivity.md. */
+/** Prints a row for each pairing. */
 async function table(isImpaired: boolean) {
   console.log('\n| One site | The other | Tunnels made | Median time | Tailscale |\n| --- | --- | --- | --- | --- |');
   // An impaired link leaves the processors idle, so several labs can share them.
