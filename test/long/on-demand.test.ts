@@ -17,7 +17,8 @@ test('a flow brings a kernel tunnel, which is kept until it is idle', async () =
   const flow = await startFlow(alice, bob, bob.tailnetAddress);
   await until(
     'the verdict',
-    async () => /stays in the tunnel|goes by Tailscale/.test((await alice.log()) + (await bob.log())) || sleep(3000, false),
+    async () =>
+      /stays in the tunnel|goes by Tailscale/.test((await alice.log()) + (await bob.log())) || sleep(3000, false),
     400,
   );
   await carries(alice, 'bob');
